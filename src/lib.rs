@@ -1,0 +1,5 @@
+//! An async read-through cache.
+#![forbid(unsafe_code)]
+
+mod policy;
+mod time;

@@ -1,0 +1,84 @@
+//! Instants and lengths of time as the cache stores them: nanoseconds in one word.
+//!
+//! All arithmetic on time saturates here. A word holds 584 years, and anything longer is "never".
+
+use std::ops::Add;
+use std::time::Duration;
+
+/// An instant, in nanoseconds since the origin of a cache's clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Tick(pub(crate) u64);
+
+impl Tick {
+    pub(crate) const ZERO: Self = Self(0);
+    /// A deadline that no clock reaches.
+    pub(crate) const NEVER: Self = Self(u64::MAX);
+    /// The latest reading that a clock gives.
+    pub(crate) const LAST: Self = Self(u64::MAX - 1);
+
+    /// The time since `earlier`, or zero if that is later.
+    #[inline]
+    pub(crate) fn since(self, earlier: Self) -> Span {
+        Span(self.0.saturating_sub(earlier.0))
+    }
+
+    /// The time left until this deadline, or `None` if it never comes.
+    pub(crate) fn remaining(self, now: Self) -> Option<Duration> {
+        (self != Self::NEVER).then(|| self.since(now).into())
+    }
+}
+
+impl Add<Span> for Tick {
+    type Output = Self;
+
+    #[inline]
+    fn add(self, span: Span) -> Self {
+        Self(self.0.saturating_add(span.0))
+    }
+}
+
+/// A length of time, in nanoseconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Span(pub(crate) u64);
+
+impl Span {
+    pub(crate) const FOREVER: Self = Self(u64::MAX);
+
+    pub(crate) const fn from_millis(millis: u64) -> Self {
+        Self(millis.saturating_mul(1_000_000))
+    }
+}
+
+impl From<Duration> for Span {
+    #[inline]
+    fn from(duration: Duration) -> Self {
+        let whole = duration.as_secs().saturating_mul(1_000_000_000);
+        Self(whole.saturating_add(duration.subsec_nanos().into()))
+    }
+}
+
+impl From<Span> for Duration {
+    fn from(span: Span) -> Self {
+        match span {
+            Span::FOREVER => Self::MAX,
+            Span(nanos) => Self::from_nanos(nanos),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_longest_duration_never_comes() {
+        assert_eq!(Tick(5) + Duration::MAX.into(), Tick::NEVER);
+        assert_eq!(Tick::NEVER.remaining(Tick::LAST), None);
+        assert_eq!(Duration::from(Span::FOREVER), Duration::MAX);
+    }
+
+    #[test]
+    fn a_clock_that_steps_back_gives_no_negative_age() {
+        assert_eq!(Tick(5).since(Tick(9)), Span(0));
+    }
+}
