@@ -1,1 +1,201 @@
+//! Decides which entries leave, for size or for age.
+//!
+//! The policy runs on one thread and sees no keys or values: an entry is a slot, a hash, a weight
+//! and a deadline. Every call does a bounded amount of work, so the engine can slice its upkeep.
+
+mod admission;
+mod entries;
+mod epoch;
+mod eviction;
+mod history;
+mod lists;
+mod sketch;
+mod slab;
+mod split;
+mod wheel;
 mod words;
+
+pub(crate) use epoch::Epoch;
+pub(crate) use wheel::{Precision, Timer};
+pub(crate) use words::{Address, EntryId, Generation, KeyHash, Put, Slot, Weight};
+
+use crate::time::Tick;
+use entries::{Entries, Node, Place};
+use eviction::Eviction;
+use lists::Item;
+use slab::Slab;
+use wheel::{Deadline, Wheel};
+
+/// How much a cache may hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Bound {
+    Unbounded,
+    /// This many entries; each weighs one, whatever its [`Put`] says.
+    Entries(u64),
+    Weight(Weight),
+}
+
+/// What became of a hit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Hit {
+    Applied,
+    /// The value is gone, or its [`Put`] has not arrived.
+    Unknown,
+}
+
+/// An entry as the policy sees it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Audited {
+    pub(crate) address: Address,
+    pub(crate) weight: Weight,
+    pub(crate) deadline: Tick,
+}
+
+/// The memory of cleared entries, to be freed a little at a time.
+pub(crate) struct Scrap {
+    nodes: Slab<Item<Node>>,
+    weights: Slab<Weight>,
+    timers: Slab<Item<Deadline>>,
+}
+
+impl Scrap {
+    /// Frees about a megabyte, and says whether any is left.
+    pub(crate) fn release_some(&mut self) -> bool {
+        self.nodes.release_some() | self.weights.release_some() | self.timers.release_some()
+    }
+}
+
+/// The eviction order and the timers of one cache.
+pub(crate) struct Policy {
+    bound: Bound,
+    entries: Entries,
+    /// Absent with no bound.
+    eviction: Option<Eviction>,
+    /// Absent until the first timer is set.
+    wheel: Option<Box<Wheel>>,
+}
+
+impl Policy {
+    pub(crate) fn new(bound: Bound, seed: u64) -> Self {
+        Self {
+            bound,
+            entries: Entries::new(bound),
+            eviction: Eviction::new(bound, seed),
+            wheel: None,
+        }
+    }
+
+    /// Inserts into a vacant slot, or updates the entry there. Follow it with [`Self::evict`].
+    pub(crate) fn put(&mut self, put: Put) {
+        let (entries, slot) = (&mut self.entries, put.address.id.slot);
+        match &mut self.eviction {
+            Some(eviction) if entries.get(slot).is_some() => eviction.update(entries, put),
+            Some(eviction) => eviction.insert(entries, put),
+            None => entries.insert(slot, Node::new(put.address), put.weight, Place::Exempt),
+        }
+        self.schedule(slot, put.deadline);
+    }
+
+    /// Forgets the slot's entry, if any, and leaves no record of it in the history.
+    pub(crate) fn remove(&mut self, slot: Slot) {
+        if self.entries.get(slot).is_some() {
+            self.entries.remove(slot);
+            self.schedule(slot, Tick::NEVER);
+        }
+    }
+
+    /// Records an entry's first hit in an epoch; the caller leaves out the others.
+    pub(crate) fn hit(&mut self, id: EntryId) -> Hit {
+        if !self.entries.is_current(id) {
+            return Hit::Unknown;
+        }
+        if let Some(eviction) = &mut self.eviction {
+            eviction.touch(&mut self.entries, id.slot);
+        }
+        Hit::Applied
+    }
+
+    /// Counts the hits since the last call, recorded or not, towards the end of the epoch.
+    #[inline]
+    pub(crate) fn count_hits(&mut self, hits: u64) {
+        if let Some(eviction) = &mut self.eviction {
+            eviction.count_hits(hits);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn epoch(&self) -> Epoch {
+        let eviction = self.eviction.as_ref();
+        eviction.map_or(Epoch::default(), Eviction::epoch)
+    }
+
+    /// Forgets and returns the next entry to evict for size, or `None` once the rest fit.
+    pub(crate) fn evict(&mut self) -> Option<Address> {
+        let evicted = self.eviction.as_mut()?.evict(&mut self.entries)?;
+        self.schedule(evicted.id.slot, Tick::NEVER);
+        Some(evicted)
+    }
+
+    /// One step of the timer wheel. An entry that is due stays until [`Self::remove`].
+    #[inline]
+    pub(crate) fn next_timer(&mut self, now: Tick, precision: Precision) -> Timer {
+        match self.wheel.as_mut().map(|wheel| wheel.step(now, precision)) {
+            Some(Timer::Due(slot)) => Timer::Due(self.entries.node(slot).address(slot)),
+            Some(Timer::Working) => Timer::Working,
+            Some(Timer::Idle) | None => Timer::Idle,
+        }
+    }
+
+    /// Moves a current entry's timer, or cancels it with `Tick::NEVER`. This is not a use.
+    pub(crate) fn set_timer(&mut self, id: EntryId, deadline: Tick) {
+        if self.entries.is_current(id) {
+            self.schedule(id.slot, deadline);
+        }
+    }
+
+    #[inline]
+    fn schedule(&mut self, slot: Slot, deadline: Tick) {
+        if self.wheel.is_some() || deadline != Tick::NEVER {
+            let wheel = self.wheel.get_or_insert_with(Wheel::new);
+            wheel.set(slot, deadline);
+        }
+    }
+
+    /// When a coarse [`Self::next_timer`] will next have work. It may be in the past.
+    pub(crate) fn next_deadline(&self) -> Tick {
+        let wheel = self.wheel.as_deref();
+        wheel.map_or(Tick::NEVER, Wheel::next_deadline)
+    }
+
+    /// Forgets all entries and timers at once, and keeps what was learnt about keys.
+    pub(crate) fn clear(&mut self) -> Scrap {
+        if let Some(eviction) = &mut self.eviction {
+            eviction.forget_entries();
+        }
+        let entries = std::mem::replace(&mut self.entries, Entries::new(self.bound));
+        let timers = self.wheel.take().map(|wheel| wheel.into_slab());
+        Scrap {
+            timers: timers.unwrap_or_default(),
+            ..entries.into_scrap()
+        }
+    }
+
+    /// Checks every invariant of a policy with nothing left to evict, and lists its entries by slot.
+    pub(crate) fn audit(&self) -> Result<Vec<Audited>, String> {
+        self.entries.audit()?;
+        if let Some(eviction) = &self.eviction {
+            eviction.audit(&self.entries)?;
+        }
+        let wheel = self.wheel.as_deref();
+        let timed = wheel.map_or(Ok(Vec::new()), Wheel::audit)?;
+        if let Some(slot) = timed.iter().find(|&&slot| self.entries.get(slot).is_none()) {
+            return Err(format!("{slot:?} is vacant, but has a timer"));
+        }
+        let audited = self.entries.iter().map(|(slot, node)| Audited {
+            address: node.address(slot),
+            weight: self.entries.weight(slot),
+            deadline: wheel.map_or(Tick::NEVER, |wheel| wheel.deadline(slot)),
+        });
+        Ok(audited.collect())
+    }
+}

@@ -1,0 +1,225 @@
+//! What the policy knows of each entry, and the LRU queues that hold them.
+//!
+//! A node and its links take 24 bytes. Weights lie in a slab of their own, which a cache with no
+//! weigher never allocates.
+
+use super::epoch::Stamp;
+use super::lists::{Item, Lists};
+use super::slab::Slab;
+use super::{Address, Bound, EntryId, Generation, KeyHash, Scrap, Slot, Weight};
+
+/// Where an entry is. The first four are queues, least recently used at the front.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Place {
+    Window,
+    Probation,
+    Protected,
+    /// Heavier than the whole cache, and next to leave.
+    Oversize,
+    /// Never evicted for size: it weighs nothing, or the cache has no bound.
+    Exempt,
+    #[default]
+    Vacant,
+}
+
+const QUEUES: [Place; 4] = [
+    Place::Window,
+    Place::Probation,
+    Place::Protected,
+    Place::Oversize,
+];
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Node {
+    pub(super) hash: KeyHash,
+    pub(super) generation: Generation,
+    /// The epoch of its insertion or last recorded hit.
+    pub(super) used: Stamp,
+    /// The epoch in its history record, if `returned`. An `Option` would not fit.
+    pub(super) used_before: Stamp,
+    pub(super) returned: bool,
+    place: Place,
+}
+
+const _: () = assert!(size_of::<Item<Node>>() == 24);
+
+impl Node {
+    pub(super) fn new(address: Address) -> Self {
+        Self {
+            hash: address.hash,
+            generation: address.id.generation,
+            ..Self::default()
+        }
+    }
+
+    #[inline]
+    pub(super) fn place(&self) -> Place {
+        self.place
+    }
+
+    #[inline]
+    pub(super) fn address(&self, slot: Slot) -> Address {
+        let (generation, hash) = (self.generation, self.hash);
+        let id = EntryId { slot, generation };
+        Address { id, hash }
+    }
+}
+
+pub(super) struct Entries {
+    nodes: Lists<Node, { QUEUES.len() }>,
+    weights: Option<Slab<Weight>>,
+    /// The weight in each queue. 2³² weights of 64 bits cannot overflow it.
+    totals: [u128; QUEUES.len()],
+    queued: u32,
+    /// One past the highest slot ever used.
+    end: u32,
+}
+
+impl Entries {
+    pub(super) fn new(bound: Bound) -> Self {
+        Self {
+            nodes: Lists::new(),
+            weights: matches!(bound, Bound::Weight(_)).then(Slab::default),
+            totals: [0; QUEUES.len()],
+            queued: 0,
+            end: 0,
+        }
+    }
+
+    /// The slot's entry, unless it is vacant.
+    #[inline]
+    pub(super) fn get(&self, slot: Slot) -> Option<&Node> {
+        let node = self.nodes.get(slot);
+        node.filter(|node| node.place != Place::Vacant)
+    }
+
+    #[inline]
+    pub(super) fn is_current(&self, id: EntryId) -> bool {
+        let node = self.get(id.slot);
+        node.is_some_and(|node| node.generation == id.generation)
+    }
+
+    /// The node of a slot known to be in use.
+    #[inline]
+    pub(super) fn node(&self, slot: Slot) -> &Node {
+        self.nodes.at(slot)
+    }
+
+    #[inline]
+    pub(super) fn node_mut(&mut self, slot: Slot) -> &mut Node {
+        self.nodes.make(slot)
+    }
+
+    #[inline]
+    pub(super) fn weight(&self, slot: Slot) -> Weight {
+        let weights = self.weights.as_ref();
+        weights.map_or(Weight::ONE, |weights| weights[slot.0])
+    }
+
+    #[inline]
+    pub(super) fn front(&self, queue: Place) -> Option<Slot> {
+        self.nodes.front(queue as usize)
+    }
+
+    #[inline]
+    pub(super) fn total(&self, queue: Place) -> u128 {
+        self.totals[queue as usize]
+    }
+
+    #[inline]
+    pub(super) fn main_total(&self) -> u128 {
+        self.total(Place::Probation) + self.total(Place::Protected)
+    }
+
+    /// The weight of the window and main together.
+    #[inline]
+    pub(super) fn held(&self) -> u128 {
+        self.total(Place::Window) + self.main_total()
+    }
+
+    /// How many entries are in the queues.
+    pub(super) fn queued(&self) -> u32 {
+        self.queued
+    }
+
+    /// One past the highest slot ever used.
+    pub(super) fn end(&self) -> u32 {
+        self.end
+    }
+
+    /// Fills a vacant slot.
+    #[inline]
+    pub(super) fn insert(&mut self, slot: Slot, node: Node, weight: Weight, place: Place) {
+        *self.nodes.make(slot) = Node { place, ..node };
+        if let Some(weights) = &mut self.weights {
+            *weights.make(slot.0) = weight;
+        }
+        self.end = self.end.max(slot.0.saturating_add(1));
+        self.link(slot, place);
+    }
+
+    /// Moves an entry to the back of a queue, or out of them all.
+    #[inline]
+    pub(super) fn move_to(&mut self, slot: Slot, place: Place) {
+        let from = std::mem::replace(&mut self.node_mut(slot).place, place);
+        if let (weight, Some(total)) = (self.weight(slot), self.totals.get_mut(from as usize)) {
+            *total -= u128::from(weight.0);
+            self.queued -= 1;
+            self.nodes.unlink(slot);
+        }
+        self.link(slot, place);
+    }
+
+    #[inline]
+    fn link(&mut self, slot: Slot, place: Place) {
+        if let (weight, Some(total)) = (self.weight(slot), self.totals.get_mut(place as usize)) {
+            *total += u128::from(weight.0);
+            self.queued += 1;
+            self.nodes.push_back(place as usize, slot);
+        }
+    }
+
+    /// Vacates a slot in use, and returns what it held.
+    #[inline]
+    pub(super) fn remove(&mut self, slot: Slot) -> Node {
+        let node = *self.node(slot);
+        self.move_to(slot, Place::Vacant);
+        node
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Slot, &Node)> {
+        let nodes = self.nodes.iter();
+        nodes.filter(|(_, node)| node.place != Place::Vacant)
+    }
+
+    /// Checks that each queue holds just the entries that say so, and that the sums are right.
+    pub(super) fn audit(&self) -> Result<(), String> {
+        let mut queued = 0;
+        for queue in QUEUES {
+            let mut linked = self.nodes.audit(queue as usize)?;
+            linked.sort_unstable();
+            let placed = self.iter().filter(|(_, node)| node.place == queue);
+            if !placed.map(|(slot, _)| slot).eq(linked.iter().copied()) {
+                return Err(format!("{queue:?} does not link the entries placed in it"));
+            }
+            let weights = linked.iter().map(|&slot| u128::from(self.weight(slot).0));
+            let (sum, total) = (weights.sum::<u128>(), self.total(queue));
+            if sum != total {
+                return Err(format!("{queue:?} weighs {sum}, but counts {total}"));
+            }
+            queued += linked.len();
+        }
+        if queued != self.queued as usize {
+            return Err(format!("{queued} are queued, but {} counted", self.queued));
+        }
+        Ok(())
+    }
+
+    pub(super) fn into_scrap(self) -> Scrap {
+        Scrap {
+            nodes: self.nodes.into_slab(),
+            weights: self.weights.unwrap_or_default(),
+            timers: Slab::default(),
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! The policy's coarse clock, which runs on traffic.
+//!
+//! Only an entry's first hit in an epoch is recorded, so a hot key costs nothing and a burst of
+//! hits counts once.
+
+/// An epoch ends when an eighth of the cache is new.
+const EPOCHS_PER_TURNOVER: u64 = 8;
+/// Or after this many hits for each entry, so that popularity is learnt when everything fits.
+const HITS_PER_ENTRY: u64 = 16;
+
+/// A stretch of traffic. The number wraps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Epoch(pub(crate) u32);
+
+/// An epoch's low bits. One that is 65,536 epochs old looks new, which at worst misjudges a tie.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Stamp(pub(super) u16);
+
+#[derive(Default)]
+pub(super) struct Epochs {
+    current: Epoch,
+    insertions: u64,
+    hits: u64,
+}
+
+impl Epochs {
+    #[inline]
+    pub(super) fn current(&self) -> Epoch {
+        self.current
+    }
+
+    #[inline]
+    pub(super) fn stamp(&self) -> Stamp {
+        Stamp(self.current.0 as u16)
+    }
+
+    #[inline]
+    pub(super) fn is_later(&self, one: Stamp, other: Stamp) -> bool {
+        let age = |stamp: Stamp| self.stamp().0.wrapping_sub(stamp.0);
+        age(one) < age(other)
+    }
+
+    #[inline]
+    pub(super) fn count_insertion(&mut self, full_count: u64) {
+        self.insertions += 1;
+        if self.insertions >= full_count / EPOCHS_PER_TURNOVER {
+            self.advance();
+        }
+    }
+
+    #[inline]
+    pub(super) fn count_hits(&mut self, hits: u64, full_count: u64) {
+        self.hits = self.hits.saturating_add(hits);
+        if self.hits >= full_count.saturating_mul(HITS_PER_ENTRY) {
+            self.advance();
+        }
+    }
+
+    fn advance(&mut self) {
+        *self = Self {
+            current: Epoch(self.current.0.wrapping_add(1)),
+            ..Self::default()
+        };
+    }
+}

@@ -1,0 +1,249 @@
+//! W-TinyLFU (Einziger, Friedman and Manes, 2017): moves entries between the queues, and chooses
+//! which to evict.
+//!
+//! New entries enter the window. Its overflow is the candidate, which enters probation if main has
+//! room, and must otherwise beat the victim at main's front. A hit in probation earns protection.
+
+use super::admission::Admission;
+use super::entries::{Entries, Node, Place};
+use super::epoch::{Epoch, Epochs};
+use super::history::Side;
+use super::split::Split;
+use super::{Address, Bound, EntryId, Put, Slot, Weight};
+
+/// Entries that one call moves between queues. Only a very heavy entry displaces more, and later
+/// calls move the rest.
+const MOVES_PER_CALL: usize = 256;
+
+pub(super) struct Eviction {
+    is_weighted: bool,
+    split: Split,
+    /// The entries that a full cache holds, at least 1. With weights it is an estimate.
+    full_count: u64,
+    epochs: Epochs,
+    admission: Option<Admission>,
+    /// A heavy candidate that has beaten some victims, and their weight.
+    displaced: Option<(EntryId, u128)>,
+    seed: u64,
+}
+
+impl Eviction {
+    /// `None` if there is no bound to keep.
+    pub(super) fn new(bound: Bound, seed: u64) -> Option<Self> {
+        let (capacity, full_count) = match bound {
+            Bound::Unbounded => return None,
+            Bound::Entries(entries) => (entries, entries.max(1)),
+            Bound::Weight(weight) => (weight.0, 1),
+        };
+        Some(Self {
+            is_weighted: matches!(bound, Bound::Weight(_)),
+            split: Split::new(capacity),
+            full_count,
+            epochs: Epochs::default(),
+            admission: None,
+            displaced: None,
+            seed,
+        })
+    }
+
+    #[inline]
+    pub(super) fn epoch(&self) -> Epoch {
+        self.epochs.current()
+    }
+
+    #[inline]
+    pub(super) fn count_hits(&mut self, hits: u64) {
+        self.epochs.count_hits(hits, self.full_count);
+    }
+
+    #[inline]
+    pub(super) fn insert(&mut self, entries: &mut Entries, put: Put) {
+        let mut node = Node::new(put.address);
+        node.used = self.epochs.stamp();
+        if let Some(admission) = &mut self.admission {
+            if let Some(key) = admission.history.take(node.hash) {
+                (node.returned, node.used_before) = (true, key.used);
+                self.split.adapt(key, self.full_count);
+            }
+            admission.count(node.hash, entries, self.full_count);
+        }
+        let place = self.place_for(put.weight, Place::Window);
+        entries.insert(put.address.id.slot, node, put.weight, place);
+        self.measure(entries);
+        self.epochs.count_insertion(self.full_count);
+    }
+
+    /// Gives an entry its new generation and weight, and counts that as a use.
+    pub(super) fn update(&mut self, entries: &mut Entries, put: Put) {
+        let EntryId { slot, generation } = put.address.id;
+        let mut node = entries.remove(slot);
+        node.generation = generation;
+        let queue = match node.place() {
+            Place::Probation | Place::Protected => Place::Protected,
+            _ => Place::Window,
+        };
+        entries.insert(slot, node, put.weight, self.place_for(put.weight, queue));
+        self.touch(entries, slot);
+        self.measure(entries);
+    }
+
+    #[inline]
+    pub(super) fn touch(&mut self, entries: &mut Entries, slot: Slot) {
+        let node = entries.node_mut(slot);
+        node.used = self.epochs.stamp();
+        let (hash, place) = (node.hash, node.place());
+        if let Some(admission) = &mut self.admission {
+            admission.count(hash, entries, self.full_count);
+        }
+        match place {
+            Place::Window => entries.move_to(slot, Place::Window),
+            Place::Probation | Place::Protected => {
+                entries.move_to(slot, Place::Protected);
+                self.trim_protected(entries);
+            }
+            Place::Oversize | Place::Exempt | Place::Vacant => {}
+        }
+    }
+
+    /// Removes the next entry that must go, or returns `None` if the rest fit.
+    #[inline]
+    pub(super) fn evict(&mut self, entries: &mut Entries) -> Option<Address> {
+        if let Some(slot) = entries.front(Place::Oversize) {
+            return Some(entries.remove(slot).address(slot));
+        }
+        self.trim_protected(entries);
+        self.trim_window(entries);
+        if entries.held() <= self.split.capacity() {
+            return None;
+        }
+        let victim = entries.front(Place::Probation);
+        let victim = victim.or_else(|| entries.front(Place::Protected));
+        Some(match (self.candidate(entries), victim) {
+            (Some(candidate), Some(victim)) => self.duel(entries, candidate, victim),
+            (Some(candidate), None) => self.expel(entries, candidate, Side::Window),
+            (None, victim) => self.expel(entries, victim?, Side::Main),
+        })
+    }
+
+    /// Evicts the loser. A winning candidate stays in the window until it has made enough room.
+    #[inline]
+    fn duel(&mut self, entries: &mut Entries, candidate: Slot, victim: Slot) -> Address {
+        let (challenger, holder) = (entries.node(candidate), entries.node(victim));
+        let id = challenger.address(candidate).id;
+        let earlier = self.displaced.take().filter(|(winner, _)| *winner == id);
+        let admits = |admission: &mut Admission| admission.admits(challenger, holder, &self.epochs);
+        if !self.admission.as_mut().is_some_and(admits) {
+            return self.expel(entries, candidate, Side::Window);
+        }
+        let displaced = earlier.map_or(0, |(_, sum)| sum) + u128::from(entries.weight(victim).0);
+        let evicted = self.expel(entries, victim, Side::Main);
+        if displaced >= entries.weight(candidate).0.into()
+            || entries.held() <= self.split.capacity()
+        {
+            entries.move_to(candidate, Place::Probation);
+        } else {
+            self.displaced = Some((id, displaced));
+        }
+        evicted
+    }
+
+    #[inline]
+    fn expel(&mut self, entries: &mut Entries, slot: Slot, side: Side) -> Address {
+        let node = entries.remove(slot);
+        if let Some(admission) = &mut self.admission {
+            admission.history.record(node.hash, side, node.used);
+        }
+        node.address(slot)
+    }
+
+    #[inline]
+    fn candidate(&self, entries: &Entries) -> Option<Slot> {
+        let overflows = entries.total(Place::Window) > self.split.window();
+        entries.front(Place::Window).filter(|_| overflows)
+    }
+
+    /// Moves candidates to probation while main has room for them.
+    #[inline]
+    fn trim_window(&self, entries: &mut Entries) {
+        for _ in 0..MOVES_PER_CALL {
+            let room = self.split.main().saturating_sub(entries.main_total());
+            match self.candidate(entries) {
+                Some(slot) if room >= entries.weight(slot).0.into() => {
+                    entries.move_to(slot, Place::Probation);
+                }
+                _ => break,
+            }
+        }
+    }
+
+    #[inline]
+    fn trim_protected(&self, entries: &mut Entries) {
+        for _ in 0..MOVES_PER_CALL {
+            let overflows = entries.total(Place::Protected) > self.split.protected();
+            match entries.front(Place::Protected) {
+                Some(slot) if overflows => entries.move_to(slot, Place::Probation),
+                _ => break,
+            }
+        }
+    }
+
+    /// Where an entry of this weight belongs, if it would otherwise go to `queue`.
+    #[inline]
+    fn place_for(&self, weight: Weight, queue: Place) -> Place {
+        match if self.is_weighted {
+            weight
+        } else {
+            Weight::ONE
+        } {
+            Weight(0) => Place::Exempt,
+            Weight(weight) if u128::from(weight) > self.split.capacity() => Place::Oversize,
+            Weight(_) => queue,
+        }
+    }
+
+    /// Keeps the sketch and history in step with the contents.
+    #[inline]
+    fn measure(&mut self, entries: &Entries) {
+        if self.admission.is_some() && !self.is_weighted {
+            return;
+        }
+        let (held, capacity) = (entries.held(), self.split.capacity());
+        let is_half_full = held > 0 && 2 * held >= capacity;
+        if self.is_weighted && (is_half_full || self.admission.is_none()) {
+            // Never more than twice the entries at hand, so that memory follows the contents.
+            let fill = u64::try_from(held).unwrap_or(u64::MAX) as f64 / capacity as u64 as f64;
+            self.full_count = ((f64::from(entries.queued()) / fill.max(0.5)) as u64).max(1);
+        }
+        match &mut self.admission {
+            Some(admission) => admission.grow(self.full_count),
+            None if is_half_full => {
+                self.admission = Some(Admission::new(entries, self.full_count, self.seed));
+            }
+            None => {}
+        }
+    }
+
+    /// Drops what refers to slots, and keeps what was learnt about keys.
+    pub(super) fn forget_entries(&mut self) {
+        self.displaced = None;
+        if let Some(admission) = &mut self.admission {
+            admission.stop_seeding();
+        }
+    }
+
+    /// Checks that nothing is left to evict, and that each entry is where its weight belongs.
+    pub(super) fn audit(&self, entries: &Entries) -> Result<(), String> {
+        let held = entries.held() + entries.total(Place::Oversize);
+        let capacity = self.split.capacity();
+        if held > capacity {
+            return Err(format!("{held} is held, in a capacity of {capacity}"));
+        }
+        for (slot, node) in entries.iter() {
+            let (place, weight) = (node.place(), entries.weight(slot));
+            if (place == Place::Exempt) != (weight == Weight(0)) {
+                return Err(format!("{slot:?} of {weight:?} is in {place:?}"));
+            }
+        }
+        Ok(())
+    }
+}

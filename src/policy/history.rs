@@ -1,0 +1,118 @@
+//! Remembers recently evicted keys, so that a miss can tell which side of the cache was too small.
+//!
+//! It holds no keys. A record is three 16-bit fields: a fingerprint of the hash, when and from
+//! where the entry left, and when it was last used. A bucket keeps four records, newest first, as
+//! one word per field, so adding a record is three shifts.
+
+use super::KeyHash;
+use super::epoch::Stamp;
+use super::slab::Slab;
+
+/// With four records to a bucket, this makes two records for each entry.
+const ENTRIES_PER_BUCKET: u64 = 2;
+const RECORDS_PER_BUCKET: u32 = 4;
+/// Evictions are counted in grains of at most 1/512 of the capacity. Their 15 bits then wrap after
+/// 32 capacities or more, and a record lasts for about two.
+const GRAIN_BITS: u32 = 9;
+/// The bit beside the count of evictions that is set for [`Side::Main`].
+const MAIN_BIT: u16 = 1 << 15;
+
+/// The part of the cache that an entry was evicted from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Side {
+    Window,
+    Main,
+}
+
+/// What is known of a key that has come back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Return {
+    pub(super) side: Side,
+    /// Evictions from that side since the key's own.
+    pub(super) distance: u64,
+    pub(super) used: Stamp,
+}
+
+/// Fingerprints (zero where there is no record), departures and epochs.
+type Bucket = [u64; 3];
+
+#[derive(Default)]
+pub(super) struct History {
+    buckets: Slab<Bucket>,
+    len: u32,
+    /// The base-2 logarithm of the evictions in a grain.
+    grain: u32,
+    evictions: [u64; 2],
+}
+
+impl History {
+    pub(super) fn new(entries: u64) -> Self {
+        let mut history = Self::default();
+        history.restart(entries);
+        history
+    }
+
+    /// Starts again at a new size. Keys now map to other buckets, so old records need no wiping:
+    /// they match no more often than any stranger's, and are pushed out in turn.
+    pub(super) fn restart(&mut self, entries: u64) {
+        let entries = entries.clamp(1, u32::MAX.into());
+        self.len = entries.div_ceil(ENTRIES_PER_BUCKET) as u32;
+        self.grain = entries.ilog2().saturating_sub(GRAIN_BITS);
+    }
+
+    /// Notes an eviction, in place of the bucket's oldest record if it is full.
+    #[inline]
+    pub(super) fn record(&mut self, hash: KeyHash, side: Side, used: Stamp) {
+        let evictions = &mut self.evictions[side as usize];
+        *evictions = evictions.wrapping_add(1);
+        let departure = match side {
+            Side::Window => self.grains(side) & !MAIN_BIT,
+            Side::Main => self.grains(side) | MAIN_BIT,
+        };
+        let bucket = self.buckets.make(self.bucket_of(hash));
+        for (word, field) in bucket
+            .iter_mut()
+            .zip([fingerprint(hash), departure, used.0])
+        {
+            *word = (*word << u16::BITS) | u64::from(field);
+        }
+    }
+
+    /// Takes out the key's record, if there is one.
+    #[inline]
+    pub(super) fn take(&mut self, hash: KeyHash) -> Option<Return> {
+        let bucket = self.buckets.get_mut(self.bucket_of(hash))?;
+        let shift = (0..RECORDS_PER_BUCKET)
+            .map(|record| record * u16::BITS)
+            .find(|shift| (bucket[0] >> shift) as u16 == fingerprint(hash))?;
+        let [_, departure, used] = bucket.map(|word| (word >> shift) as u16);
+        let newer = (1 << shift) - 1;
+        *bucket = bucket.map(|word| (word & newer) | ((word >> u16::BITS) & !newer));
+
+        let side = match departure & MAIN_BIT {
+            0 => Side::Window,
+            _ => Side::Main,
+        };
+        let grains = self.grains(side).wrapping_sub(departure) & !MAIN_BIT;
+        Some(Return {
+            side,
+            distance: u64::from(grains) << self.grain,
+            used: Stamp(used),
+        })
+    }
+
+    #[inline]
+    fn grains(&self, side: Side) -> u16 {
+        (self.evictions[side as usize] >> self.grain) as u16
+    }
+
+    #[inline]
+    fn bucket_of(&self, hash: KeyHash) -> u32 {
+        ((u64::from(hash.0 as u32) * u64::from(self.len)) >> u32::BITS) as u32
+    }
+}
+
+#[inline]
+fn fingerprint(hash: KeyHash) -> u16 {
+    ((hash.0 >> (u64::BITS - u16::BITS)) as u16).max(1)
+}

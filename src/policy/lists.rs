@@ -1,0 +1,144 @@
+//! Doubly linked lists threaded through one slab, for the eviction queues and the timer wheel.
+//!
+//! Each list is a ring through a sentinel, whose link is one of the numbers that no slot uses. So
+//! an item can leave its list without knowing which one that is.
+
+use super::Slot;
+use super::slab::Slab;
+
+/// The link of list 0's sentinel; the other lists follow.
+const FIRST_SENTINEL: u32 = u32::MAX - 1023;
+
+#[derive(Clone, Copy, Default)]
+struct Links {
+    prev: u32,
+    next: u32,
+}
+
+/// A value and its neighbours, which mean nothing while it is in no list.
+#[derive(Clone, Default)]
+pub(super) struct Item<T> {
+    links: Links,
+    value: T,
+}
+
+/// A value for each slot, and `N` lists. The caller knows whether a slot is in one.
+pub(super) struct Lists<T, const N: usize> {
+    items: Slab<Item<T>>,
+    sentinels: [Links; N],
+}
+
+impl<T: Clone + Default, const N: usize> Lists<T, N> {
+    pub(super) fn new() -> Self {
+        const { assert!(N <= (u32::MAX - FIRST_SENTINEL) as usize) };
+        Self {
+            items: Slab::default(),
+            sentinels: std::array::from_fn(empty_ring),
+        }
+    }
+
+    #[inline]
+    pub(super) fn get(&self, slot: Slot) -> Option<&T> {
+        self.items.get(slot.0).map(|item| &item.value)
+    }
+
+    /// The value of a slot known to exist.
+    #[inline]
+    pub(super) fn at(&self, slot: Slot) -> &T {
+        &self.items[slot.0].value
+    }
+
+    /// The slot's value, made from `T::default()` if need be.
+    #[inline]
+    pub(super) fn make(&mut self, slot: Slot) -> &mut T {
+        &mut self.items.make(slot.0).value
+    }
+
+    #[inline]
+    pub(super) fn front(&self, list: usize) -> Option<Slot> {
+        let link = self.sentinels[list].next;
+        (link < FIRST_SENTINEL).then_some(Slot(link))
+    }
+
+    #[inline]
+    pub(super) fn push_back(&mut self, list: usize, slot: Slot) {
+        let prev = std::mem::replace(&mut self.sentinels[list].prev, slot.0);
+        let next = sentinel(list);
+        self.items[slot.0].links = Links { prev, next };
+        self.links_mut(prev).next = slot.0;
+    }
+
+    /// Takes the slot out of its list, and names the list if that left it empty.
+    #[inline]
+    pub(super) fn unlink(&mut self, slot: Slot) -> Option<usize> {
+        let Links { prev, next } = self.items[slot.0].links;
+        self.join(prev, next);
+        list_of(prev).filter(|_| prev == next)
+    }
+
+    /// Moves all of one list to the back of another, in constant time.
+    pub(super) fn append(&mut self, from: usize, to: usize) {
+        let ends = std::mem::replace(&mut self.sentinels[from], empty_ring(from));
+        if ends.next != sentinel(from) {
+            self.join(self.sentinels[to].prev, ends.next);
+            self.join(ends.prev, sentinel(to));
+        }
+    }
+
+    #[inline]
+    fn join(&mut self, prev: u32, next: u32) {
+        self.links_mut(prev).next = next;
+        self.links_mut(next).prev = prev;
+    }
+
+    #[inline]
+    fn links_mut(&mut self, link: u32) -> &mut Links {
+        match list_of(link) {
+            Some(list) => &mut self.sentinels[list],
+            None => &mut self.items[link].links,
+        }
+    }
+
+    /// Every slot that exists, in a list or not.
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Slot, &T)> {
+        let items = self.items.iter();
+        items.map(|(index, item)| (Slot(index), &item.value))
+    }
+
+    /// A list from front to back, with every link checked.
+    pub(super) fn audit(&self, list: usize) -> Result<Vec<Slot>, String> {
+        let mut slots = Vec::new();
+        let (mut prev, mut link) = (sentinel(list), self.sentinels[list].next);
+        // A stray cycle enters some item from a second side, so this ends.
+        while link != sentinel(list) {
+            match self.items.get(link) {
+                Some(item) if item.links.prev == prev => (prev, link) = (link, item.links.next),
+                _ => return Err(format!("list {list}: {link} does not link back to {prev}")),
+            }
+            slots.push(Slot(prev));
+        }
+        if self.sentinels[list].prev != prev {
+            return Err(format!("list {list}: its back is not {prev}"));
+        }
+        Ok(slots)
+    }
+
+    pub(super) fn into_slab(self) -> Slab<Item<T>> {
+        self.items
+    }
+}
+
+#[inline]
+fn sentinel(list: usize) -> u32 {
+    FIRST_SENTINEL + list as u32
+}
+
+#[inline]
+fn list_of(link: u32) -> Option<usize> {
+    link.checked_sub(FIRST_SENTINEL).map(|list| list as usize)
+}
+
+fn empty_ring(list: usize) -> Links {
+    let (prev, next) = (sentinel(list), sentinel(list));
+    Links { prev, next }
+}

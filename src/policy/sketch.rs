@@ -1,0 +1,147 @@
+//! Estimates how often a key was seen recently, in four bits per counter.
+//!
+//! A count-min sketch, as in Einziger, Friedman and Manes, "TinyLFU" (2017). A key's four counters
+//! share one cache line, so an update costs one memory access. Halving them all at intervals lets
+//! old popularity fade.
+//!
+//! Halving and growing go a few blocks at a time, so no call is long. The table grows as in linear
+//! hashing: a new block starts as a copy of the one that stood in for it.
+
+use super::KeyHash;
+use super::slab::Slab;
+
+/// Sixteen counters for each entry, as in Caffeine.
+const ENTRIES_PER_BLOCK: u64 = 8;
+/// Blocks halved or added in one step: a page of memory.
+const BLOCKS_PER_STEP: u32 = 64;
+/// The most that four bits hold.
+const MAX_COUNT: u64 = 15;
+/// Clears the bit that each counter takes from its neighbour when a word is halved.
+const HALVING_MASK: u64 = 0x7777_7777_7777_7777;
+
+/// How often a key was seen, from 0 to 15.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Frequency(pub(super) u8);
+
+/// Four rows of 32 counters.
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+struct Block([u64; 8]);
+
+impl Block {
+    #[inline]
+    fn lowest(&self, hash: KeyHash) -> u64 {
+        let counts = counters(hash).map(|(word, shift)| (self.0[word] >> shift) & MAX_COUNT);
+        counts.into_iter().fold(MAX_COUNT, u64::min)
+    }
+}
+
+/// The word and bit of a key's counter in each row. The hash's low half chooses the block.
+#[inline]
+fn counters(hash: KeyHash) -> [(usize, u64); 4] {
+    std::array::from_fn(|row| {
+        let column = hash.0 >> (32 + 5 * row);
+        (2 * row + (column & 1) as usize, ((column >> 1) & 15) * 4)
+    })
+}
+
+pub(super) struct Sketch {
+    blocks: Slab<Block>,
+    /// Blocks that exist, on the way to `wanted`, which is a power of two.
+    built: u32,
+    wanted: u32,
+    /// The blocks below this one are yet to be halved.
+    unhalved: u32,
+    increments: u64,
+}
+
+impl Sketch {
+    pub(super) fn new(entries: u64) -> Self {
+        let mut blocks = Slab::default();
+        blocks.make(0);
+        let mut sketch = Self {
+            blocks,
+            built: 1,
+            wanted: blocks_for(entries),
+            unhalved: 0,
+            increments: 0,
+        };
+        sketch.catch_up();
+        sketch
+    }
+
+    /// Grows to suit this many entries, keeping what it has learnt. Says whether it had to.
+    pub(super) fn grow(&mut self, entries: u64) -> bool {
+        let before = self.wanted;
+        self.wanted = before.max(blocks_for(entries));
+        self.wanted > before
+    }
+
+    #[inline]
+    pub(super) fn is_growing(&self) -> bool {
+        self.built < self.wanted
+    }
+
+    #[inline]
+    pub(super) fn frequency(&self, hash: KeyHash) -> Frequency {
+        let index = self.block_of(hash);
+        let count = self.blocks[index].lowest(hash) as u8;
+        Frequency(count >> u8::from(index < self.unhalved))
+    }
+
+    /// Raises the key's lowest counters, and halves all counters after `sample` increments.
+    #[inline]
+    pub(super) fn increment(&mut self, hash: KeyHash, sample: u64) {
+        let index = self.block_of(hash);
+        let block = &mut self.blocks[index];
+        let lowest = block.lowest(hash);
+        if lowest < MAX_COUNT {
+            for (word, shift) in counters(hash) {
+                let is_lowest = (block.0[word] >> shift) & MAX_COUNT == lowest;
+                block.0[word] += u64::from(is_lowest) << shift;
+            }
+        }
+        self.increments += 1;
+        if self.increments >= sample && self.unhalved == 0 {
+            self.increments /= 2;
+            self.unhalved = self.built;
+        }
+        if self.unhalved > 0 || self.is_growing() {
+            self.catch_up();
+        }
+    }
+
+    #[inline]
+    fn block_of(&self, hash: KeyHash) -> u32 {
+        let mut index = hash.0 as u32 & (self.wanted - 1);
+        while index >= self.built {
+            index = stand_in(index);
+        }
+        index
+    }
+
+    /// One step of halving or, once that is done, of growing.
+    #[cold]
+    fn catch_up(&mut self) {
+        for _ in 0..BLOCKS_PER_STEP {
+            if self.unhalved > 0 {
+                self.unhalved -= 1;
+                let block = &mut self.blocks[self.unhalved];
+                block.0 = block.0.map(|word| (word >> 1) & HALVING_MASK);
+            } else if self.is_growing() {
+                *self.blocks.make(self.built) = self.blocks[stand_in(self.built)];
+                self.built += 1;
+            }
+        }
+    }
+}
+
+/// The block that serves until block `index`, which is not the first, is built.
+fn stand_in(index: u32) -> u32 {
+    index ^ (1 << index.ilog2())
+}
+
+fn blocks_for(entries: u64) -> u32 {
+    let entries = entries.clamp(ENTRIES_PER_BLOCK, u32::MAX.into());
+    (entries.next_power_of_two() / ENTRIES_PER_BLOCK) as u32
+}
