@@ -19,7 +19,7 @@ const WARM: Frequency = Frequency(5);
 /// One warm loser in this many is let in (Caffeine).
 const LUCKY_ODDS: u8 = 128;
 /// Older entries counted with each increment. Each costs a cache miss.
-const SEEDS_PER_STEP: usize = 16;
+const SEEDS_PER_STEP: usize = 4;
 
 /// What is learnt about keys. It exists once the cache has been half full.
 pub(super) struct Admission {
@@ -77,6 +77,10 @@ impl Admission {
     #[inline]
     pub(super) fn admits(&mut self, candidate: &Node, victim: &Node, epochs: &Epochs) -> bool {
         let frequency = self.sketch.frequency(candidate.hash);
+        if frequency <= Frequency(1) && !candidate.returned {
+            // The commonest candidate loses to any victim, so spare the second look-up.
+            return false;
+        }
         let lead = frequency
             .0
             .saturating_sub(self.sketch.frequency(victim.hash).0);
@@ -90,4 +94,65 @@ impl Admission {
 #[inline]
 fn sample(full_count: u64) -> u64 {
     full_count.saturating_mul(SAMPLE_PER_ENTRY)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::entries::Place;
+    use crate::policy::epoch::Stamp;
+    use crate::policy::tests::{address, hash};
+    use crate::policy::{Bound, Weight};
+
+    /// A candidate's wins in 1,280 duels with a victim that was last used in epoch 5.
+    fn wins(frequencies: [u8; 2], used_before: Option<u16>) -> usize {
+        let entries = Entries::new(Bound::Entries(100));
+        let mut admission = Admission::new(&entries, 100, 1);
+        let [mut candidate, mut victim] = [0, 1].map(|key| Node::new(address(key)));
+        for (node, frequency) in [candidate, victim].iter().zip(frequencies) {
+            (0..frequency).for_each(|_| admission.count(node.hash, &entries, 100));
+        }
+        candidate.returned = used_before.is_some();
+        candidate.used_before = Stamp(used_before.unwrap_or(9));
+        victim.used = Stamp(5);
+        let mut epochs = Epochs::default();
+        (0..9).for_each(|_| epochs.count_insertion(1));
+        let duels = (0..1_280).filter(|_| admission.admits(&candidate, &victim, &epochs));
+        duels.count()
+    }
+
+    #[test]
+    fn a_lead_of_two_wins_and_a_tie_loses() {
+        assert_eq!(wins([3, 1], None), 1_280);
+        assert_eq!(wins([3, 3], Some(6)), 0);
+    }
+
+    #[test]
+    fn a_lead_of_one_needs_a_later_use_in_an_earlier_stay() {
+        assert_eq!(wins([2, 1], Some(6)), 1_280);
+        assert_eq!(wins([2, 1], Some(5)), 0);
+        assert_eq!(wins([2, 1], None), 0);
+    }
+
+    #[test]
+    fn a_warm_loser_is_sometimes_let_in() {
+        assert!((1..30).contains(&wins([6, 15], None)));
+        assert_eq!(wins([5, 15], None), 0);
+    }
+
+    #[test]
+    fn entries_older_than_the_sketch_come_to_count_as_seen_once() {
+        let mut entries = Entries::new(Bound::Entries(4_000));
+        for key in 0..200 {
+            entries.insert(
+                Slot(key),
+                Node::new(address(key)),
+                Weight::ONE,
+                Place::Window,
+            );
+        }
+        let mut admission = Admission::new(&entries, 4_000, 1);
+        (0..90).for_each(|_| admission.count(hash(999), &entries, 4_000));
+        assert!((0..200).all(|key| admission.sketch.frequency(hash(key)) == Frequency(1)));
+    }
 }

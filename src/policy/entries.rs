@@ -162,12 +162,17 @@ impl Entries {
     #[inline]
     pub(super) fn move_to(&mut self, slot: Slot, place: Place) {
         let from = std::mem::replace(&mut self.node_mut(slot).place, place);
+        self.unlink(slot, from);
+        self.link(slot, place);
+    }
+
+    #[inline]
+    fn unlink(&mut self, slot: Slot, from: Place) {
         if let (weight, Some(total)) = (self.weight(slot), self.totals.get_mut(from as usize)) {
             *total -= u128::from(weight.0);
             self.queued -= 1;
             self.nodes.unlink(slot);
         }
-        self.link(slot, place);
     }
 
     #[inline]
@@ -182,8 +187,10 @@ impl Entries {
     /// Vacates a slot in use, and returns what it held.
     #[inline]
     pub(super) fn remove(&mut self, slot: Slot) -> Node {
-        let node = *self.node(slot);
-        self.move_to(slot, Place::Vacant);
+        let held = self.node_mut(slot);
+        let node = *held;
+        held.place = Place::Vacant;
+        self.unlink(slot, node.place);
         node
     }
 

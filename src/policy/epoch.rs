@@ -63,3 +63,34 @@ impl Epochs {
         };
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_epoch_ends_by_insertions_or_by_hits_whichever_is_first() {
+        let mut epochs = Epochs::default();
+        epochs.count_hits(1_279, 80);
+        (0..9).for_each(|_| epochs.count_insertion(80));
+        assert_eq!(epochs.current(), Epoch(0));
+        epochs.count_insertion(80);
+        epochs.count_hits(1_279, 80);
+        assert_eq!(epochs.current(), Epoch(1));
+        epochs.count_hits(1, 80);
+        assert_eq!(epochs.current(), Epoch(2));
+    }
+
+    #[test]
+    fn stamps_keep_their_order_when_the_epoch_wraps() {
+        let mut epochs = Epochs {
+            current: Epoch(u32::MAX),
+            ..Epochs::default()
+        };
+        let before = epochs.stamp();
+        epochs.count_hits(u64::MAX, u64::MAX);
+        assert!(epochs.is_later(epochs.stamp(), before));
+        assert!(!epochs.is_later(before, epochs.stamp()));
+        assert!(!epochs.is_later(before, before));
+    }
+}

@@ -61,11 +61,12 @@ impl Eviction {
         let mut node = Node::new(put.address);
         node.used = self.epochs.stamp();
         if let Some(admission) = &mut self.admission {
+            admission.count(node.hash, entries, self.full_count);
             if let Some(key) = admission.history.take(node.hash) {
                 (node.returned, node.used_before) = (true, key.used);
                 self.split.adapt(key, self.full_count);
+                self.trim_protected(entries);
             }
-            admission.count(node.hash, entries, self.full_count);
         }
         let place = self.place_for(put.weight, Place::Window);
         entries.insert(put.address.id.slot, node, put.weight, place);
@@ -111,7 +112,6 @@ impl Eviction {
         if let Some(slot) = entries.front(Place::Oversize) {
             return Some(entries.remove(slot).address(slot));
         }
-        self.trim_protected(entries);
         self.trim_window(entries);
         if entries.held() <= self.split.capacity() {
             return None;
@@ -166,9 +166,9 @@ impl Eviction {
     #[inline]
     fn trim_window(&self, entries: &mut Entries) {
         for _ in 0..MOVES_PER_CALL {
-            let room = self.split.main().saturating_sub(entries.main_total());
+            let room = || self.split.main().saturating_sub(entries.main_total());
             match self.candidate(entries) {
-                Some(slot) if room >= entries.weight(slot).0.into() => {
+                Some(slot) if room() >= entries.weight(slot).0.into() => {
                     entries.move_to(slot, Place::Probation);
                 }
                 _ => break,

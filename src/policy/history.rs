@@ -40,6 +40,8 @@ type Bucket = [u64; 3];
 pub(super) struct History {
     buckets: Slab<Bucket>,
     len: u32,
+    /// Buckets allocated ahead of need. Otherwise the first evictions would each allocate a chunk.
+    prepared: u32,
     /// The base-2 logarithm of the evictions in a grain.
     grain: u32,
     evictions: [u64; 2],
@@ -81,13 +83,20 @@ impl History {
     /// Takes out the key's record, if there is one.
     #[inline]
     pub(super) fn take(&mut self, hash: KeyHash) -> Option<Return> {
+        if self.prepared < self.len {
+            // One for each insertion from half full is all of them by the first eviction.
+            self.buckets.make(self.prepared);
+            self.prepared += 1;
+        }
         let bucket = self.buckets.get_mut(self.bucket_of(hash))?;
         let shift = (0..RECORDS_PER_BUCKET)
             .map(|record| record * u16::BITS)
             .find(|shift| (bucket[0] >> shift) as u16 == fingerprint(hash))?;
-        let [_, departure, used] = bucket.map(|word| (word >> shift) as u16);
+        let (departure, used) = ((bucket[1] >> shift) as u16, (bucket[2] >> shift) as u16);
         let newer = (1 << shift) - 1;
-        *bucket = bucket.map(|word| (word & newer) | ((word >> u16::BITS) & !newer));
+        for word in bucket {
+            *word = (*word & newer) | ((*word >> u16::BITS) & !newer);
+        }
 
         let side = match departure & MAIN_BIT {
             0 => Side::Window,
@@ -115,4 +124,43 @@ impl History {
 #[inline]
 fn fingerprint(hash: KeyHash) -> u16 {
     ((hash.0 >> (u64::BITS - u16::BITS)) as u16).max(1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::tests::hash;
+
+    #[test]
+    fn a_record_is_taken_once_and_counts_only_its_own_sides_evictions() {
+        let mut history = History::new(1_000);
+        history.record(hash(0), Side::Main, Stamp(7));
+        (1..4).for_each(|key| history.record(hash(key), Side::Main, Stamp(0)));
+        (4..9).for_each(|key| history.record(hash(key), Side::Window, Stamp(0)));
+        let key = history.take(hash(0)).unwrap();
+        assert_eq!(
+            (key.side, key.distance, key.used),
+            (Side::Main, 3, Stamp(7))
+        );
+        assert_eq!(history.take(hash(0)), None);
+    }
+
+    #[test]
+    fn a_new_record_takes_an_empty_place_or_else_the_oldest() {
+        let mut history = History::new(1);
+        (0..4).for_each(|key| history.record(hash(key), Side::Window, Stamp(0)));
+        history.take(hash(2));
+        (4..6).for_each(|key| history.record(hash(key), Side::Window, Stamp(0)));
+        let kept = (0..6).filter(|&key| history.take(hash(key)).is_some());
+        assert_eq!(kept.collect::<Vec<_>>(), [1, 3, 4, 5]);
+    }
+
+    #[test]
+    fn a_distance_is_right_to_a_grain_when_the_count_wraps() {
+        let mut history = History::new(100_000);
+        history.evictions = [u64::MAX - 500; 2];
+        (0..=5_000).for_each(|key| history.record(hash(key), Side::Window, Stamp(0)));
+        let distance = history.take(hash(0)).unwrap().distance;
+        assert!(distance.abs_diff(5_000) < 100_000 / 512, "{distance}");
+    }
 }

@@ -142,3 +142,40 @@ fn empty_ring(list: usize) -> Links {
     let (prev, next) = (sentinel(list), sentinel(list));
     Links { prev, next }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Slots 0 and 2 in list 0, and slots 1 and 3 in list 1.
+    fn two_lists() -> Lists<(), 2> {
+        let mut lists = Lists::new();
+        for slot in 0..4 {
+            lists.make(Slot(slot));
+            lists.push_back(slot as usize % 2, Slot(slot));
+        }
+        lists
+    }
+
+    #[test]
+    fn the_last_item_to_leave_names_its_list() {
+        let mut lists = two_lists();
+        assert_eq!(lists.unlink(Slot(1)), None);
+        assert_eq!(lists.unlink(Slot(3)), Some(1));
+    }
+
+    #[test]
+    fn appending_keeps_the_order_and_empties_the_source() {
+        let mut lists = two_lists();
+        lists.append(0, 1);
+        assert_eq!(lists.audit(1), Ok([1, 3, 0, 2].map(Slot).to_vec()));
+        assert_eq!(lists.front(0), None);
+    }
+
+    #[test]
+    fn the_audit_finds_an_item_in_two_lists() {
+        let mut lists = two_lists();
+        lists.push_back(1, Slot(0));
+        assert!(lists.audit(0).is_err());
+    }
+}

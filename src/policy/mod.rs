@@ -12,6 +12,8 @@ mod lists;
 mod sketch;
 mod slab;
 mod split;
+#[cfg(test)]
+mod tests;
 mod wheel;
 mod words;
 

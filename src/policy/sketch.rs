@@ -12,8 +12,8 @@ use super::slab::Slab;
 
 /// Sixteen counters for each entry, as in Caffeine.
 const ENTRIES_PER_BLOCK: u64 = 8;
-/// Blocks halved or added in one step: a page of memory.
-const BLOCKS_PER_STEP: u32 = 64;
+/// Blocks halved or added in one step: a kilobyte, so that hundreds of steps in a row are brief.
+const BLOCKS_PER_STEP: u32 = 16;
 /// The most that four bits hold.
 const MAX_COUNT: u64 = 15;
 /// Clears the bit that each counter takes from its neighbour when a word is halved.
@@ -32,14 +32,14 @@ impl Block {
     #[inline]
     fn lowest(&self, hash: KeyHash) -> u64 {
         let counts = counters(hash).map(|(word, shift)| (self.0[word] >> shift) & MAX_COUNT);
-        counts.into_iter().fold(MAX_COUNT, u64::min)
+        counts.fold(MAX_COUNT, u64::min)
     }
 }
 
 /// The word and bit of a key's counter in each row. The hash's low half chooses the block.
 #[inline]
-fn counters(hash: KeyHash) -> [(usize, u64); 4] {
-    std::array::from_fn(|row| {
+fn counters(hash: KeyHash) -> impl Iterator<Item = (usize, u64)> {
+    (0..4).map(move |row| {
         let column = hash.0 >> (32 + 5 * row);
         (2 * row + (column & 1) as usize, ((column >> 1) & 15) * 4)
     })
@@ -127,7 +127,9 @@ impl Sketch {
             if self.unhalved > 0 {
                 self.unhalved -= 1;
                 let block = &mut self.blocks[self.unhalved];
-                block.0 = block.0.map(|word| (word >> 1) & HALVING_MASK);
+                for word in &mut block.0 {
+                    *word = (*word >> 1) & HALVING_MASK;
+                }
             } else if self.is_growing() {
                 *self.blocks.make(self.built) = self.blocks[stand_in(self.built)];
                 self.built += 1;
@@ -144,4 +146,68 @@ fn stand_in(index: u32) -> u32 {
 fn blocks_for(entries: u64) -> u32 {
     let entries = entries.clamp(ENTRIES_PER_BLOCK, u32::MAX.into());
     (entries.next_power_of_two() / ENTRIES_PER_BLOCK) as u32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::tests::hash;
+
+    const NO_HALVING: u64 = u64::MAX;
+
+    /// A sketch of many steps' worth of blocks, which has seen 100 keys eight times each.
+    fn seen_eight_times() -> Sketch {
+        let mut sketch = Sketch::new(8_192);
+        while sketch.is_growing() {
+            sketch.catch_up();
+        }
+        (0..800).for_each(|turn| sketch.increment(hash(turn % 100), NO_HALVING));
+        sketch
+    }
+
+    fn all_read(sketch: &Sketch, count: u8) -> bool {
+        (0..100).all(|key| sketch.frequency(hash(key)) == Frequency(count))
+    }
+
+    #[test]
+    fn a_count_stops_at_fifteen() {
+        let mut sketch = Sketch::new(0);
+        for seen in 0..40 {
+            assert_eq!(sketch.frequency(hash(1)), Frequency(seen.min(15)));
+            sketch.increment(hash(1), NO_HALVING);
+        }
+    }
+
+    #[test]
+    fn only_the_lowest_counters_rise() {
+        let mut sketch = Sketch::new(8);
+        let (key, sharing_three) = (KeyHash(0), KeyHash(1 << 32));
+        sketch.increment(key, NO_HALVING);
+        sketch.increment(sharing_three, NO_HALVING);
+        assert_eq!(sketch.blocks[0].0, [1, 1, 1, 0, 1, 0, 1, 0]);
+    }
+
+    #[test]
+    fn halving_takes_many_steps_but_shows_at_once() {
+        let mut sketch = seen_eight_times();
+        sketch.increment(hash(100), 801);
+        assert!(sketch.unhalved > 0);
+        while sketch.unhalved > 0 {
+            sketch.catch_up();
+            assert!(all_read(&sketch, 4));
+        }
+        assert_eq!(sketch.increments, 400);
+    }
+
+    #[test]
+    fn counts_survive_every_step_of_growth() {
+        let mut sketch = seen_eight_times();
+        assert!(!sketch.grow(8_192));
+        assert!(sketch.grow(40_000));
+        while sketch.is_growing() {
+            sketch.catch_up();
+            assert!(all_read(&sketch, 8));
+        }
+        assert_eq!(sketch.built, 8_192);
+    }
 }

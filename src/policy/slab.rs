@@ -94,3 +94,25 @@ impl<T> IndexMut<u32> for Slab<T> {
         &mut self.chunks[chunk][offset]
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn growth_keeps_what_was_written() {
+        let mut slab = Slab::default();
+        (0..4096).for_each(|index| *slab.make(index) = index);
+        assert!(slab.iter().map(|(_, &item)| item).eq(0..4096));
+    }
+
+    #[test]
+    fn only_what_is_near_a_write_takes_memory() {
+        let mut slab = Slab::<u64>::default();
+        slab.make(2);
+        assert_eq!(slab.iter().count(), 4);
+        slab.make(1_000_000);
+        assert_eq!(slab.iter().count(), 4 + CHUNK);
+        assert_eq!(slab.get(500_000), None);
+    }
+}

@@ -83,3 +83,44 @@ impl Split {
         self.protected = ((main as f64 * PROTECTED_SHARE) as u64).max(1);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::epoch::Stamp;
+
+    /// The window of a cache of 1,000 entries, after the same news `times` times.
+    fn window_after(capacity: u64, side: Side, distance: u64, times: usize) -> u128 {
+        let (mut split, used) = (Split::new(capacity), Stamp(0));
+        let key = Return {
+            side,
+            distance,
+            used,
+        };
+        (0..times).for_each(|_| split.adapt(key, 1_000));
+        split.window()
+    }
+
+    #[test]
+    fn the_side_that_nearly_kept_a_key_grows() {
+        assert_eq!(window_after(1_000, Side::Window, 100, 1), 12);
+        assert_eq!(window_after(1_000, Side::Main, 200, 1), 8);
+    }
+
+    #[test]
+    fn a_distant_return_shrinks_only_the_window_and_slowly() {
+        assert_eq!(window_after(1_000, Side::Window, 101, 30), 8);
+        assert_eq!(window_after(1_000, Side::Main, 201, 30), 10);
+    }
+
+    #[test]
+    fn the_window_stays_between_one_and_four_fifths() {
+        assert_eq!(window_after(1_000, Side::Window, 0, 999), 800);
+        assert_eq!(window_after(1_000, Side::Main, 0, 999), 1);
+    }
+
+    #[test]
+    fn steps_scale_with_the_mean_weight() {
+        assert_eq!(window_after(50_000, Side::Window, 0, 1), 600);
+    }
+}

@@ -250,3 +250,6 @@ impl Wheel {
         self.timers.into_slab()
     }
 }
+
+#[cfg(test)]
+mod tests;
