@@ -1,5 +1,96 @@
-//! An async read-through cache.
-#![forbid(unsafe_code)]
+//! An async read-through cache for services.
+//!
+//! Wrap a lookup in [`AsyncCache::get_with`]. Concurrent misses share one load, ageing entries
+//! refresh in the background, and a W-TinyLFU core evicts, expires and notifies. After
+//! [`invalidate`](Cache::invalidate), no older value comes back, not even from a load that was
+//! already running.
+//!
+//! ```
+//! use cortado::AsyncCache;
+//! use std::time::Duration;
+//!
+//! # async fn fetch_user(id: u64) -> std::io::Result<String> { Ok(format!("user {id}")) }
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let users = AsyncCache::<u64, String>::builder()
+//!     .max_capacity(100_000)
+//!     .refresh_after_write(Duration::from_secs(30))
+//!     .expire_after_write(Duration::from_secs(300))
+//!     .build()?;
+//!
+//! let user = users.get_with(7, |id| async move { Ok(fetch_user(id).await?) }).await?;
+//! users.invalidate(7);
+//! # Ok(()) }
+//! ```
+//!
+//! # Three handles
+//!
+//! Each dereferences to the one above it.
+//!
+//! | Handle | Adds | Needs |
+//! | --- | --- | --- |
+//! | [`Cache`] | the synchronous core | no runtime |
+//! | [`AsyncCache`] | shared loads, refresh, a task for upkeep | tokio |
+//! | [`AsyncLoadingCache`] | a [`Loader`] given once | tokio |
+//!
+//! Every hit clones the value, so wrap a large one in an `Arc`.
+//!
+//! # Features
+//!
+//! None is on by default.
+//!
+//! | Feature | Adds |
+//! | --- | --- |
+//! | `anyhow` | [`Error::downcast_ref`] reaches through an `anyhow::Error` |
+//! | `quanta` | [`Clock::fast`] reads the processor's cycle counter |
 
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+mod async_cache;
+mod builder;
+mod cache;
+mod clock;
+mod config;
+mod engine;
+mod error;
+mod hasher;
+mod key;
+mod latch;
+mod loading;
+mod loading_cache;
+mod panics;
 mod policy;
+mod stats;
+mod sync;
 mod time;
+mod values;
+mod weak;
+
+/// The attribute that an implementation of [`Loader`] needs.
+pub use async_trait::async_trait;
+
+pub use self::async_cache::AsyncCache;
+pub use self::builder::Builder;
+pub use self::cache::Cache;
+pub use self::clock::Clock;
+pub use self::config::ConfigError;
+pub use self::error::{Error, ErrorKind, LoadError};
+pub use self::hasher::DefaultHashBuilder;
+pub use self::key::Key;
+pub use self::loading::Loader;
+pub use self::loading_cache::AsyncLoadingCache;
+pub use self::stats::Stats;
+pub use self::values::{Entry, Reload, RemovalCause};
+pub use self::weak::{WeakAsyncCache, WeakAsyncLoadingCache, WeakCache};
+
+/// The named futures that the caches return.
+pub mod future {
+    pub use crate::loading::{Get, GetWith};
+}
+
+/// Types that appear in signatures and are inferred. Few programs need to name them.
+pub mod marker {
+    pub use crate::builder::{ForAsyncCache, ForCache, ForLoadingCache, OnTokio};
+    pub use crate::key::{Borrowed, Owned};
+}

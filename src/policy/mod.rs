@@ -34,6 +34,7 @@ pub(crate) enum Bound {
     Unbounded,
     /// This many entries; each weighs one, whatever its [`Put`] says.
     Entries(u64),
+    #[cfg_attr(not(test), expect(dead_code, reason = "no cache has a weigher yet"))]
     Weight(Weight),
 }
 

@@ -1,0 +1,127 @@
+//! Turns options into each of the three handles.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::sync::{Arc, Weak};
+
+use super::Builder;
+use crate::async_cache::AsyncCache;
+use crate::cache::Cache;
+use crate::config::ConfigError;
+use crate::engine::{Engine, Janitor, hash_key};
+use crate::loading::{Loader, Loads, Task};
+use crate::loading_cache::AsyncLoadingCache;
+
+/// Marks a [`Builder`] that makes a [`Cache`].
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct ForCache;
+
+/// Marks a [`Builder`] that makes an [`AsyncCache`].
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct ForAsyncCache;
+
+/// Marks a [`Builder`] that makes an [`AsyncLoadingCache`].
+pub struct ForLoadingCache<K, V>(pub(crate) Arc<dyn Loader<K, V>>);
+
+impl<K, V> fmt::Debug for ForLoadingCache<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("ForLoadingCache")
+    }
+}
+
+/// The marks of the builders whose caches run on tokio. It cannot be implemented elsewhere.
+pub trait OnTokio: sealed::Sealed {}
+impl OnTokio for ForAsyncCache {}
+impl<K, V> OnTokio for ForLoadingCache<K, V> {}
+
+mod sealed {
+    pub trait Sealed {}
+    impl Sealed for super::ForAsyncCache {}
+    impl<K, V> Sealed for super::ForLoadingCache<K, V> {}
+}
+
+impl<K, V, H, S> Builder<K, V, H, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    fn assemble(self, janitor: Option<Arc<dyn Janitor>>) -> Result<Cache<K, V, S>, ConfigError> {
+        self.config.validate()?;
+        let hasher = Arc::new((self.hasher)(self.config.seed));
+        let shared = hasher.clone();
+        let rehash = Box::new(move |key: &K| hash_key(&*shared, key));
+        Ok(Cache {
+            engine: Arc::new(Engine::new(self.config, self.hooks, rehash, janitor)),
+            hasher,
+        })
+    }
+
+    fn assemble_async(mut self) -> Result<AsyncCache<K, V, S>, ConfigError> {
+        let task = Task::new(self.runtime.take());
+        let cache = self.assemble(Some(task.clone()))?;
+        let chores: Weak<Engine<K, V>> = Arc::downgrade(&cache.engine);
+        task.assign(chores, cache.engine.clock().clone());
+        Ok(AsyncCache {
+            loads: Loads {
+                engine: cache.engine.clone(),
+                task,
+            },
+            cache,
+        })
+    }
+}
+
+impl<K, V, S> Builder<K, V, ForCache, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    /// Builds the cache.
+    ///
+    /// # Errors
+    ///
+    /// If options are missing or conflict. The error names each one.
+    pub fn build(self) -> Result<Cache<K, V, S>, ConfigError> {
+        self.assemble(None)
+    }
+}
+
+impl<K, V, S> Builder<K, V, ForAsyncCache, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    /// Builds the cache. No runtime is needed until it is used.
+    ///
+    /// # Errors
+    ///
+    /// If options are missing or conflict. The error names each one.
+    pub fn build(self) -> Result<AsyncCache<K, V, S>, ConfigError> {
+        self.assemble_async()
+    }
+}
+
+impl<K, V, S> Builder<K, V, ForLoadingCache<K, V>, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    /// Builds the cache. No runtime is needed until it is used.
+    ///
+    /// # Errors
+    ///
+    /// If options are missing or conflict. The error names each one.
+    pub fn build(self) -> Result<AsyncLoadingCache<K, V, S>, ConfigError> {
+        let loader = self.handle.0.clone();
+        Ok(AsyncLoadingCache {
+            cache: self.assemble_async()?,
+            loader,
+        })
+    }
+}

@@ -1,0 +1,133 @@
+//! One builder for all three handles, and the options that they share.
+
+mod assemble;
+mod loads;
+
+use std::fmt;
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+
+pub use self::assemble::{ForAsyncCache, ForCache, ForLoadingCache, OnTokio};
+use crate::clock::Clock;
+use crate::config::Config;
+use crate::engine::Hooks;
+use crate::hasher::DefaultHashBuilder;
+use crate::values::RemovalCause;
+
+/// The options of a cache. `H` says which handle [`build`](#method.build) makes.
+///
+/// Either [`max_capacity`](Self::max_capacity) or [`unbounded`](Self::unbounded) is required, so
+/// that no cache grows without limit by accident. For any length of time, `Duration::MAX` means
+/// never and `Duration::ZERO` means at once.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// let sessions = cortado::Cache::<String, u64>::builder()
+///     .name("sessions")
+///     .max_capacity(50_000)
+///     .expire_after_access(Duration::from_secs(900))
+///     .removal_listener(|_token, user, cause| println!("user {user} left: {cause:?}"))
+///     .build()?;
+/// # Ok::<(), cortado::ConfigError>(())
+/// ```
+#[must_use = "a builder does nothing until `build` is called"]
+pub struct Builder<K, V, H, S = DefaultHashBuilder> {
+    handle: H,
+    config: Config,
+    hooks: Hooks<K, V>,
+    runtime: Option<Handle>,
+    /// Makes the hasher from the seed, if there is one.
+    hasher: Box<dyn FnOnce(Option<u64>) -> S + Send + Sync>,
+}
+
+impl<K, V, H> Builder<K, V, H> {
+    pub(crate) fn new(handle: H) -> Self {
+        Self {
+            handle,
+            config: Config::default(),
+            hooks: Hooks::default(),
+            runtime: None,
+            hasher: Box::new(DefaultHashBuilder::new),
+        }
+    }
+}
+
+impl<K, V, H, S> Builder<K, V, H, S> {
+    /// Names the cache, in errors and wherever else it is reported.
+    pub fn name(mut self, name: &str) -> Self {
+        self.config.name = Some(name.to_owned());
+        self
+    }
+
+    /// The most entries that the cache keeps. With 0 it keeps nothing, but still shares loads.
+    pub fn max_capacity(mut self, max: u64) -> Self {
+        self.config.max_capacity = Some(max);
+        self
+    }
+
+    /// Lets the cache grow without limit.
+    pub fn unbounded(mut self) -> Self {
+        self.config.unbounded = true;
+        self
+    }
+
+    /// Makes room for this many entries at the start. It is only a hint.
+    pub fn initial_capacity(mut self, entries: usize) -> Self {
+        self.config.initial_capacity = Some(entries);
+        self
+    }
+
+    /// Expires an entry this long after it was written, loaded or refreshed.
+    pub fn expire_after_write(mut self, lifetime: Duration) -> Self {
+        self.config.expire_after_write = Some(lifetime);
+        self
+    }
+
+    /// Expires an entry this long after it was last read or written. With
+    /// [`expire_after_write`](Self::expire_after_write) too, the earlier wins.
+    pub fn expire_after_access(mut self, idle: Duration) -> Self {
+        self.config.expire_after_access = Some(idle);
+        self
+    }
+
+    /// Calls `listener` once for every value that leaves, except when the cache itself is dropped.
+    ///
+    /// It runs with no lock held, on whichever thread removed the value, and may call the cache.
+    /// A slow listener slows writers down. If it panics, it is still called for later values.
+    pub fn removal_listener(
+        mut self,
+        listener: impl Fn(K, V, RemovalCause) + Send + Sync + 'static,
+    ) -> Self {
+        self.hooks.listener = Some(Box::new(listener));
+        self
+    }
+
+    /// Whether [`stats`](crate::Cache::stats) reports anything. It does by default.
+    pub fn record_stats(mut self, record: bool) -> Self {
+        self.config.record_stats = Some(record);
+        self
+    }
+
+    /// Where the cache gets the time.
+    pub fn clock(mut self, clock: Clock) -> Self {
+        self.hooks.clock = Some(clock);
+        self
+    }
+
+    /// Makes hashing and eviction repeatable, for tests. In production leave it random: whoever
+    /// knows the seed can make keys collide.
+    pub fn seed(mut self, seed: u64) -> Self {
+        self.config.seed = Some(seed);
+        self
+    }
+}
+
+impl<K, V, H, S> fmt::Debug for Builder<K, V, H, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("config", &self.config)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,157 @@
+//! Where a cache gets the time, and how its tasks wait for a time to come.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use crate::sync::{AtomicU64, Ordering};
+use crate::time::{Span, Tick};
+
+/// How far before its creation a clock's origin lies. A paused runtime's time can be behind the
+/// time at which the cache was built, and must still move forward from there.
+const HEAD_START: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+
+/// The source of time for expiry, refresh and timeouts.
+///
+/// The default reads tokio's clock, so it follows `tokio::time::pause` inside that runtime and is
+/// the system's monotonic clock everywhere else. Clones share one time.
+///
+/// ```
+/// use cortado::{Cache, Clock};
+/// use std::time::Duration;
+///
+/// let clock = Clock::manual();
+/// let cache = Cache::builder()
+///     .max_capacity(10)
+///     .expire_after_write(Duration::from_secs(60))
+///     .clock(clock.clone())
+///     .build()?;
+/// cache.insert("token", 1);
+/// clock.advance(Duration::from_secs(60));
+/// assert_eq!(cache.get_if_present("token"), None);
+/// # Ok::<(), cortado::ConfigError>(())
+/// ```
+#[derive(Clone)]
+pub struct Clock(Source);
+
+#[derive(Clone)]
+enum Source {
+    Tokio {
+        origin: Instant,
+    },
+    Manual(Arc<Manual>),
+    #[cfg(feature = "quanta")]
+    Cycles {
+        counter: quanta::Clock,
+        origin: u64,
+    },
+    #[cfg(not(feature = "quanta"))]
+    System {
+        origin: std::time::Instant,
+    },
+}
+
+#[derive(Default)]
+struct Manual {
+    now: AtomicU64,
+    advanced: Notify,
+}
+
+impl Default for Clock {
+    fn default() -> Self {
+        let now = Instant::now();
+        Self(Source::Tokio {
+            origin: now.checked_sub(HEAD_START).unwrap_or(now),
+        })
+    }
+}
+
+impl Clock {
+    /// A clock for tests, which moves only through [`advance`](Self::advance).
+    pub fn manual() -> Self {
+        Self(Source::Manual(Arc::default()))
+    }
+
+    /// The cheapest clock to read, which does not follow `tokio::time::pause`.
+    ///
+    /// Reading the time is most of the cost of a hit in a cache with expiry. With the `quanta`
+    /// feature this clock reads the processor's cycle counter, and the first one in a process
+    /// takes up to 200 ms to calibrate. Without it, it reads the system's monotonic clock.
+    pub fn fast() -> Self {
+        #[cfg(feature = "quanta")]
+        {
+            let counter = quanta::Clock::new();
+            Self(Source::Cycles {
+                origin: counter.raw(),
+                counter,
+            })
+        }
+        #[cfg(not(feature = "quanta"))]
+        Self(Source::System {
+            origin: std::time::Instant::now(),
+        })
+    }
+
+    /// Moves a manual clock forward, and wakes the maintenance and timeouts that wait on it.
+    ///
+    /// It does nothing to the other clocks.
+    pub fn advance(&self, by: Duration) {
+        if let Source::Manual(manual) = &self.0 {
+            let later = |now| Some((Tick(now) + by.into()).min(Tick::LAST).0);
+            let _ = manual
+                .now
+                .fetch_update(Ordering::SeqCst, Ordering::SeqCst, later);
+            manual.advanced.notify_waiters();
+        }
+    }
+
+    pub(crate) fn is_manual(&self) -> bool {
+        matches!(self.0, Source::Manual(_))
+    }
+
+    #[inline]
+    pub(crate) fn now(&self) -> Tick {
+        let elapsed = match &self.0 {
+            Source::Tokio { origin } => Instant::now().saturating_duration_since(*origin).into(),
+            Source::Manual(manual) => Span(manual.now.load(Ordering::SeqCst)),
+            #[cfg(feature = "quanta")]
+            Source::Cycles { counter, origin } => {
+                Span(counter.delta_as_nanos(*origin, counter.raw()))
+            }
+            #[cfg(not(feature = "quanta"))]
+            Source::System { origin } => origin.elapsed().into(),
+        };
+        Tick(elapsed.0).min(Tick::LAST)
+    }
+
+    /// Waits for `deadline`. Unless the clock is manual, this needs a runtime with timers.
+    pub(crate) async fn sleep_until(&self, deadline: Tick) {
+        if let Source::Manual(manual) = &self.0 {
+            loop {
+                let advanced = manual.advanced.notified();
+                if self.now() >= deadline {
+                    return;
+                }
+                advanced.await;
+            }
+        }
+        match deadline.remaining(self.now()) {
+            Some(Duration::ZERO) => {}
+            Some(left) => tokio::time::sleep(left).await,
+            None => std::future::pending().await,
+        }
+    }
+}
+
+impl fmt::Debug for Clock {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.0 {
+            Source::Tokio { .. } => "Clock::default()",
+            Source::Manual(_) => "Clock::manual()",
+            _ => "Clock::fast()",
+        })
+    }
+}

@@ -1,0 +1,152 @@
+//! Who runs the maintenance passes, and when.
+//!
+//! The writer who finds the log unattended summons the cache's task, or does the work itself if
+//! there is none. Other writers help when a batch has built up, and must when the log is full.
+
+use super::maintenance::Progress;
+use super::write_log::{Duty, Mark, Pressure};
+use super::{CacheKey, CacheValue, Engine};
+use crate::latch::Watch;
+use crate::policy::Precision;
+use crate::time::Tick;
+
+/// How many passes a caller gives to others' writes and to expiry before it hands over.
+const PASSES_BY_CALLER: usize = 16;
+/// How many passes a task runs before it yields: about a tenth of a millisecond.
+const PASSES_PER_SHIFT: usize = 8;
+/// Listeners that write cause passes within passes. Past this depth, their writes just wait.
+const MAX_DEPTH: u8 = 4;
+
+/// A task that does a cache's upkeep, as the engine sees it.
+pub(crate) trait Janitor: Send + Sync {
+    /// Asks the task to attend to the log. Returns false if no task can run.
+    fn summon(&self) -> bool;
+    /// The cache is gone.
+    fn dismiss(&self);
+}
+
+/// A cache's upkeep, as its task sees it.
+pub(crate) trait Chores: Send + Sync {
+    /// Works for a bounded time.
+    fn shift(&self, precision: Precision) -> Shift;
+    /// Stops attending, unless work has come since the shift that took the log up to `taken`.
+    fn rest(&self, taken: Mark) -> bool;
+    /// The task is ending early: does what it owed, and leaves the log to the next writer.
+    fn hand_over(&self);
+}
+
+/// How a task's turn of work ended.
+pub(crate) enum Shift {
+    Unfinished,
+    Done { taken: Mark, next_deadline: Tick },
+}
+
+impl<K: CacheKey, V: CacheValue> Engine<K, V> {
+    /// Does what a write owes the log. The caller holds no lock.
+    #[inline]
+    pub(super) fn discharge(&self, duty: Duty) {
+        if duty != Duty::NONE {
+            self.take_part(duty);
+        }
+    }
+
+    fn take_part(&self, duty: Duty) {
+        let local = self.local();
+        if duty.attend
+            && !self
+                .janitor
+                .as_ref()
+                .is_some_and(|janitor| janitor.summon())
+        {
+            local.promise_upkeep();
+        }
+        match duty.pressure {
+            Pressure::Batch if local.depth() == 0 && !local.owes_upkeep() => {
+                if let Some(keeper) = self.keeper.try_lock() {
+                    self.pass(keeper, Precision::Coarse);
+                }
+            }
+            Pressure::Full(mark) if local.depth() < MAX_DEPTH => {
+                while self.next_pass(Precision::Coarse).taken < mark {}
+            }
+            _ => {}
+        }
+        self.keep_promise();
+    }
+
+    /// A listener's write leaves its promise to the outermost call, so that the stack stays flat.
+    fn keep_promise(&self) {
+        let local = self.local();
+        while local.owes_upkeep() && local.depth() == 0 {
+            local.begin_upkeep();
+            self.attend();
+        }
+    }
+
+    fn attend(&self) {
+        for _ in 0..PASSES_BY_CALLER {
+            let progress = self.next_pass(Precision::Coarse);
+            if progress.covers(progress.taken) && self.log.rest(progress.taken) {
+                return;
+            }
+        }
+        // Other writers could keep this caller here for ever, so let the next of them take over.
+        let mark = self.log.resign();
+        loop {
+            let progress = self.next_pass(Precision::Coarse);
+            if progress.taken >= mark && !progress.holds_excess {
+                return;
+            }
+        }
+    }
+
+    fn next_pass(&self, precision: Precision) -> Progress {
+        self.pass(self.keeper.lock(), precision)
+    }
+
+    /// The end of the work asked for so far.
+    pub(crate) fn mark(&self) -> Mark {
+        self.log.end()
+    }
+
+    /// Works for a bounded time toward `mark`, and returns how far it got if that is reached.
+    pub(crate) fn work_toward(&self, mark: Mark, precision: Precision) -> Option<Mark> {
+        let mut passes = (0..PASSES_PER_SHIFT).map(|_| self.next_pass(precision));
+        let reached = passes.find(|progress| progress.covers(mark));
+        self.keep_promise();
+        reached.map(|progress| progress.taken)
+    }
+
+    pub(crate) fn run_maintenance(&self) {
+        if self.local().depth() < MAX_DEPTH {
+            let mark = self.mark();
+            while self.work_toward(mark, Precision::Exact).is_none() {}
+        }
+    }
+
+    /// A watch on the notices that other threads are delivering now.
+    pub(crate) fn watch_deliveries(&self) -> Vec<Watch<()>> {
+        self.log.watch_deliveries()
+    }
+}
+
+impl<K: CacheKey, V: CacheValue> Chores for Engine<K, V> {
+    fn shift(&self, precision: Precision) -> Shift {
+        match self.work_toward(self.mark(), precision) {
+            Some(taken) => Shift::Done {
+                taken,
+                next_deadline: self.keeper.lock().policy.next_deadline(),
+            },
+            None => Shift::Unfinished,
+        }
+    }
+
+    fn rest(&self, taken: Mark) -> bool {
+        self.log.rest(taken)
+    }
+
+    fn hand_over(&self) {
+        self.local().promise_upkeep();
+        self.keep_promise();
+    }
+}

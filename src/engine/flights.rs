@@ -1,0 +1,231 @@
+//! The loads that are running for one stripe's keys.
+//!
+//! A flight stays listed until its load ends, even once a write has fenced it, because those
+//! already waiting still get its outcome. Nothing is allocated for it until somebody waits.
+
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use hashbrown::HashTable;
+
+use super::cycle::{Edge, LoadId};
+use super::table::Terms;
+use crate::error::{Error, ErrorKind};
+use crate::latch::{Latch, Watch};
+use crate::panics::{contain, discard};
+use crate::policy::KeyHash;
+
+/// A burst of loads may leave a large table behind. One this small is worth keeping.
+const KEPT_CAPACITY: usize = 32;
+
+/// A loaded value, and the terms on which it was offered to the cache.
+#[derive(Clone)]
+pub(crate) struct Answer<V> {
+    pub(crate) value: V,
+    #[expect(dead_code, reason = "no call returns an entry yet")]
+    pub(crate) terms: Terms,
+}
+
+/// How a load ended, as all its callers learn it.
+pub(crate) type Outcome<V> = Result<Answer<V>, Error>;
+
+/// The duty to end one flight, and the right to store its result unless a write has fenced it.
+#[must_use]
+pub(crate) struct Ticket {
+    pub(super) hash: KeyHash,
+    pub(super) id: LoadId,
+}
+
+impl Ticket {
+    pub(crate) fn id(&self) -> LoadId {
+        self.id
+    }
+}
+
+/// Why a load was started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// A caller wants the result.
+    Demand,
+    /// An ageing value is being renewed, and nobody has asked for the result.
+    Background,
+}
+
+/// Whether a flight's result may be stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Standing {
+    Open,
+    /// The value that it renews was evicted for size, and is to come back only on demand.
+    Evicted,
+    /// A write came after it began. It stores nothing, and takes no more callers.
+    Fenced,
+}
+
+pub(super) struct Flight<K, V> {
+    pub(super) key: K,
+    hash: KeyHash,
+    id: LoadId,
+    pub(super) purpose: Purpose,
+    standing: Standing,
+    pub(super) outcome: Option<Arc<Latch<Outcome<V>>>>,
+}
+
+impl<K, V> Flight<K, V> {
+    pub(super) fn is_fenced(&self) -> bool {
+        self.standing == Standing::Fenced
+    }
+
+    pub(super) fn may_store(&self) -> bool {
+        match self.standing {
+            Standing::Open => true,
+            Standing::Evicted => self.purpose == Purpose::Demand,
+            Standing::Fenced => false,
+        }
+    }
+
+    pub(super) fn latch(&mut self) -> Arc<Latch<Outcome<V>>> {
+        self.outcome.get_or_insert_default().clone()
+    }
+
+    /// Adds a caller who wants the result.
+    pub(super) fn join(&mut self) -> Waiter<V> {
+        self.purpose = Purpose::Demand;
+        Waiter::new(self.id, self.latch())
+    }
+}
+
+pub(super) struct Flights<K, V>(HashTable<Flight<K, V>>);
+
+impl<K, V> Default for Flights<K, V> {
+    fn default() -> Self {
+        Self(HashTable::new())
+    }
+}
+
+impl<K, V> Flights<K, V> {
+    #[inline]
+    pub(super) fn start(&mut self, hash: KeyHash, key: K, purpose: Purpose) -> Ticket {
+        let id = LoadId::fresh();
+        let flight = Flight {
+            key,
+            hash,
+            id,
+            purpose,
+            standing: Standing::Open,
+            outcome: None,
+        };
+        self.0.insert_unique(hash.0, flight, |flight| flight.hash.0);
+        Ticket { hash, id }
+    }
+
+    pub(super) fn of(&mut self, ticket: &Ticket) -> Option<&mut Flight<K, V>> {
+        self.0
+            .find_mut(ticket.hash.0, |flight| flight.id == ticket.id)
+    }
+
+    #[inline]
+    pub(super) fn end(&mut self, ticket: Ticket) -> Option<Flight<K, V>> {
+        let (flight, _) = self
+            .0
+            .find_entry(ticket.hash.0, |flight| flight.id == ticket.id)
+            .ok()?
+            .remove();
+        if self.0.is_empty() && self.0.capacity() > KEPT_CAPACITY {
+            self.0 = HashTable::new();
+        }
+        Some(flight)
+    }
+
+    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Flight<K, V>> {
+        self.0.iter_mut()
+    }
+
+    pub(super) fn fence_all(&mut self) {
+        self.0
+            .iter_mut()
+            .for_each(|flight| flight.standing = Standing::Fenced);
+    }
+
+    /// The one flight of a key that callers may still join.
+    #[inline]
+    pub(super) fn open(
+        &mut self,
+        hash: KeyHash,
+        is: impl Fn(&K) -> bool,
+    ) -> Option<&mut Flight<K, V>> {
+        if self.0.is_empty() {
+            return None;
+        }
+        self.0
+            .find_mut(hash.0, |flight| !flight.is_fenced() && is(&flight.key))
+    }
+
+    pub(super) fn is_loading(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> bool {
+        self.0
+            .find(hash.0, |flight| !flight.is_fenced() && is(&flight.key))
+            .is_some()
+    }
+
+    #[inline]
+    pub(super) fn fence(&mut self, hash: KeyHash, is: impl Fn(&K) -> bool) {
+        if let Some(flight) = self.open(hash, is) {
+            flight.standing = Standing::Fenced;
+        }
+    }
+
+    #[inline]
+    pub(super) fn note_eviction(&mut self, hash: KeyHash, is: impl Fn(&K) -> bool) {
+        if let Some(flight) = self.open(hash, is) {
+            flight.standing = Standing::Evicted;
+        }
+    }
+}
+
+impl<K, V> Drop for Flights<K, V> {
+    /// The cache is going. Each load's task watches its own flight, and stops when it ends.
+    fn drop(&mut self) {
+        for flight in self.0.drain() {
+            discard(flight.key);
+            if let Some(outcome) = flight.outcome {
+                outcome.set(Err(Error::new(ErrorKind::Cancelled)));
+            }
+        }
+    }
+}
+
+/// One caller's wait for a flight.
+pub(crate) struct Waiter<V> {
+    load: LoadId,
+    outcome: Watch<Outcome<V>>,
+    /// Present while the caller is itself a loader.
+    edge: Option<Edge>,
+}
+
+impl<V> Waiter<V> {
+    pub(crate) fn new(load: LoadId, outcome: Arc<Latch<Outcome<V>>>) -> Self {
+        Self {
+            load,
+            outcome: outcome.watch(),
+            edge: None,
+        }
+    }
+}
+
+impl<V: Clone> Waiter<V> {
+    pub(crate) fn poll(&mut self, cx: &Context<'_>) -> Poll<Outcome<V>> {
+        if let Poll::Ready(outcome) = self.outcome.poll_value(cx) {
+            return Poll::Ready(share(outcome));
+        }
+        if self.edge.is_none()
+            && let Some(waiting) = LoadId::current()
+        {
+            self.edge = Some(Edge::add(waiting, self.load)?);
+        }
+        Poll::Pending
+    }
+}
+
+/// One caller's copy of an outcome.
+pub(super) fn share<V: Clone>(outcome: &Outcome<V>) -> Outcome<V> {
+    contain(|| outcome.clone()).unwrap_or_else(|panic| Err(Error::panicked(panic)))
+}

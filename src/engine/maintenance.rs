@@ -1,0 +1,284 @@
+//! One pass of upkeep: replay reads and writes, expire, evict, reclaim, then notify.
+//!
+//! A pass does a bounded slice of each, so no thread is held for long. The policy may be behind
+//! the table, so each of its choices names a generation, and is dropped if the entry has changed:
+//! the write that changed it is still in the log, and will set the policy right.
+
+use std::collections::VecDeque;
+
+use super::notices::Notice;
+use super::table::Remains;
+use super::write_log::{Event, Mark};
+use super::{CacheKey, CacheValue, Engine};
+use crate::policy::{Address, EntryId, Hit, Policy, Precision, Scrap, Timer};
+use crate::sync::MutexGuard;
+use crate::time::Tick;
+use crate::values::RemovalCause;
+
+/// Moving a timer between wheels touches no stripe, so a pass affords more of those steps.
+const TIMER_STEPS: usize = 256;
+/// Hits on entries that the policy has yet to hear of are kept for it, up to this many.
+const MAX_EARLY_HITS: usize = 256;
+
+/// Everything that only the thread doing maintenance touches.
+pub(super) struct Keeper<K, V> {
+    pub(super) policy: Policy,
+    inbox: Vec<Event>,
+    early_hits: Vec<EntryId>,
+    /// The total of all threads' hits, when last told to the policy.
+    hits_counted: u64,
+    /// The last pass ran out of allowance while evicting. No write is taken until that is done.
+    evicting: bool,
+    /// Cleared tables, with the moment of their clearing.
+    graveyard: VecDeque<(Remains<K, V>, Tick)>,
+    scrap: Vec<Scrap>,
+}
+
+impl<K, V> Keeper<K, V> {
+    pub(super) fn new(policy: Policy) -> Self {
+        Self {
+            policy,
+            inbox: Vec::new(),
+            early_hits: Vec::new(),
+            hits_counted: 0,
+            evicting: false,
+            graveyard: VecDeque::new(),
+            scrap: Vec::new(),
+        }
+    }
+
+    pub(super) fn bury(&mut self, remains: Remains<K, V>, now: Tick) {
+        if !remains.is_empty() {
+            self.graveyard.push_back((remains, now));
+        }
+    }
+
+    pub(super) fn forget_all(&mut self) {
+        self.early_hits.clear();
+        self.scrap.push(self.policy.clear());
+    }
+}
+
+/// How far a pass got.
+#[derive(Clone, Copy)]
+pub(super) struct Progress {
+    pub(super) taken: Mark,
+    /// Entries remain to be evicted or reclaimed.
+    pub(super) holds_excess: bool,
+    /// Timers remain that are due.
+    pub(super) timers_due: bool,
+}
+
+impl Progress {
+    /// Whether all is done that was asked for before `mark`.
+    pub(super) fn covers(&self, mark: Mark) -> bool {
+        self.taken >= mark && !self.holds_excess && !self.timers_due
+    }
+}
+
+/// What one pass removes.
+struct Harvest<K, V> {
+    now: Tick,
+    notices: Vec<Notice<K, V>>,
+    evictions_left: usize,
+    /// For expiring and reclaiming.
+    sweeps_left: usize,
+    timer_steps_left: usize,
+}
+
+impl<K: CacheKey, V: CacheValue> Engine<K, V> {
+    pub(super) fn pass(
+        &self,
+        mut keeper: MutexGuard<'_, Keeper<K, V>>,
+        precision: Precision,
+    ) -> Progress {
+        self.drain_reads(&mut keeper);
+        let takes_writes = !keeper.evicting;
+        let mut batch = self.log.take(takes_writes.then_some(&mut keeper.inbox));
+        let mut harvest = Harvest {
+            now: self.lifetimes.now(),
+            notices: Vec::new(),
+            // One more than the writes can need, to learn that there is no further victim.
+            evictions_left: batch.allowance + 1,
+            sweeps_left: batch.allowance,
+            timer_steps_left: TIMER_STEPS,
+        };
+        let reclaiming = self.reclaim(&mut keeper, &mut harvest);
+        // First, so that no live entry is evicted to make room that an expired one holds.
+        self.expire(&mut keeper.policy, precision, &mut harvest);
+        self.drain_writes(&mut keeper, &mut harvest);
+        let timers_due = self.expire(&mut keeper.policy, precision, &mut harvest);
+        self.stamps.publish(keeper.policy.epoch());
+        self.log.enlarge(&mut batch.delivery, harvest.notices.len());
+        let progress = Progress {
+            taken: batch.taken,
+            holds_excess: keeper.evicting || reclaiming,
+            timers_due,
+        };
+        drop(keeper);
+
+        if !harvest.notices.is_empty() {
+            self.local().nested(|| {
+                harvest
+                    .notices
+                    .into_iter()
+                    .for_each(|notice| self.deliver(notice))
+            });
+        }
+        self.log.end_delivery(batch.delivery);
+        progress
+    }
+
+    /// A reader's share of the upkeep. It never waits, evicts or notifies.
+    #[inline(never)]
+    pub(super) fn report_reads(&self) {
+        if let Some(mut keeper) = self.keeper.try_lock() {
+            self.drain_reads(&mut keeper);
+            self.stamps.publish(keeper.policy.epoch());
+        }
+    }
+
+    fn drain_reads(&self, keeper: &mut Keeper<K, V>) {
+        let mut hits = 0_u64;
+        for local in self.locals.iter() {
+            hits = hits.wrapping_add(local.counters.hits.get());
+            local.reads.drain(|id| {
+                if matches!(keeper.policy.hit(id), Hit::Unknown)
+                    && keeper.early_hits.len() < MAX_EARLY_HITS
+                {
+                    keeper.early_hits.push(id);
+                }
+            });
+        }
+        keeper
+            .policy
+            .count_hits(hits.wrapping_sub(keeper.hits_counted));
+        keeper.hits_counted = hits;
+    }
+
+    fn drain_writes(&self, keeper: &mut Keeper<K, V>, harvest: &mut Harvest<K, V>) {
+        let Keeper {
+            policy,
+            inbox,
+            early_hits,
+            evicting,
+            ..
+        } = keeper;
+        if *evicting {
+            *evicting = self.evict(policy, harvest);
+        }
+        for event in inbox.drain(..) {
+            match event {
+                Event::Put(put) => {
+                    policy.put(put);
+                    *evicting = self.evict(policy, harvest);
+                }
+                Event::Remove(slot) => policy.remove(slot),
+            }
+        }
+        for id in early_hits.drain(..) {
+            policy.hit(id);
+        }
+    }
+
+    /// Evicts down to the capacity. Returns whether it had to stop short.
+    #[inline]
+    fn evict(&self, policy: &mut Policy, harvest: &mut Harvest<K, V>) -> bool {
+        while harvest.evictions_left > 0 {
+            let Some(Address { id, hash }) = policy.evict() else {
+                return false;
+            };
+            harvest.evictions_left -= 1;
+            let mut stripe = self.store.stripe(hash).write();
+            if let Some(removed) = stripe.table.remove(hash, |record| record.id() == id) {
+                if removed.terms.is_live(harvest.now) {
+                    stripe
+                        .flights
+                        .note_eviction(hash, |loading| *loading == removed.key);
+                }
+                drop(stripe);
+                self.gather(
+                    self.notice_of(removed, RemovalCause::Size, harvest.now),
+                    harvest,
+                );
+            }
+        }
+        true
+    }
+
+    /// Removes entries whose time has come. Returns whether it had to stop short.
+    fn expire(
+        &self,
+        policy: &mut Policy,
+        precision: Precision,
+        harvest: &mut Harvest<K, V>,
+    ) -> bool {
+        if !self.lifetimes.is_timed() {
+            return false;
+        }
+        while harvest.sweeps_left > 0 && harvest.timer_steps_left > 0 {
+            match policy.next_timer(harvest.now, precision) {
+                Timer::Due(address) => self.expire_one(policy, address, harvest),
+                Timer::Working => harvest.timer_steps_left -= 1,
+                Timer::Idle => return false,
+            }
+        }
+        true
+    }
+
+    fn expire_one(
+        &self,
+        policy: &mut Policy,
+        Address { id, hash }: Address,
+        harvest: &mut Harvest<K, V>,
+    ) {
+        harvest.sweeps_left -= 1;
+        let mut stripe = self.store.stripe(hash).write();
+        let Some(found) = stripe.table.find(hash, |record| record.id() == id) else {
+            return;
+        };
+        let deadline = found.terms().schedule.expires;
+        if deadline > harvest.now {
+            policy.set_timer(id, deadline);
+        } else if let Some(removed) = stripe.table.remove(hash, |record| record.id() == id) {
+            drop(stripe);
+            policy.remove(id.slot);
+            self.gather(
+                self.notice_of(removed, RemovalCause::Expired, harvest.now),
+                harvest,
+            );
+        }
+    }
+
+    /// Gives up part of what `invalidate_all` left. Returns whether more remains.
+    fn reclaim(&self, keeper: &mut Keeper<K, V>, harvest: &mut Harvest<K, V>) -> bool {
+        while harvest.sweeps_left > 0
+            && let Some((remains, cleared)) = keeper.graveyard.front_mut()
+        {
+            let Some(removed) = remains.next() else {
+                keeper.graveyard.pop_front();
+                continue;
+            };
+            harvest.sweeps_left -= 1;
+            self.gather(
+                self.notice_of(removed, RemovalCause::Explicit, *cleared),
+                harvest,
+            );
+        }
+        if keeper
+            .scrap
+            .last_mut()
+            .is_some_and(|scrap| !scrap.release_some())
+        {
+            keeper.scrap.pop();
+        }
+        !keeper.graveyard.is_empty() || !keeper.scrap.is_empty()
+    }
+
+    #[inline]
+    fn gather(&self, notice: Notice<K, V>, harvest: &mut Harvest<K, V>) {
+        if self.removals_show() {
+            harvest.notices.push(notice);
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! The table, split into stripes that each have their own lock.
+//!
+//! A lock-free table reads a little faster when small, but it misses and writes at half the speed,
+//! and cannot promise when a removed value is dropped.
+
+use std::hash::{BuildHasher, Hash};
+
+use crossbeam_utils::CachePadded;
+
+use super::flights::Flights;
+use super::slots::Position;
+use super::table::Table;
+use crate::policy::{Bound, KeyHash};
+use crate::sync::{RwLock, cores};
+
+/// Enough that two threads seldom want the same stripe.
+const STRIPES_PER_CORE: usize = 8;
+/// A stripe of this size grows in tens of microseconds, and holds nobody up for longer.
+const ENTRIES_PER_STRIPE: u64 = 2_048;
+/// Keeps an empty cache to 64 KiB, however large its capacity.
+const MAX_STRIPES: usize = 256;
+/// A stripe's table uses the low bits of a hash and the top seven, so stripes use neither.
+const STRIPE_SHIFT: u32 = 40;
+/// `initial_capacity` is a hint, and is not followed into gigabytes.
+const MAX_RESERVED: usize = 1 << 24;
+
+/// Hashes a stored key again, when its table grows.
+pub(crate) type Rehash<K> = Box<dyn Fn(&K) -> KeyHash + Send + Sync>;
+
+/// Hashes a key so that all 64 bits are usable, even if the hasher fills only some.
+#[inline]
+pub(crate) fn hash_key(hasher: &impl BuildHasher, key: &impl Hash) -> KeyHash {
+    // 2^64 divided by the golden ratio.
+    let product = u128::from(hasher.hash_one(key)) * 0x9E37_79B9_7F4A_7C15;
+    KeyHash(product as u64 ^ (product >> 64) as u64)
+}
+
+/// The entries and running loads of the keys that share a lock.
+#[repr(C)] // The table's header shares a cache line with the lock word.
+pub(super) struct Stripe<K, V> {
+    pub(super) table: Table<K, V>,
+    pub(super) flights: Flights<K, V>,
+}
+
+impl<K, V> Drop for Stripe<K, V> {
+    fn drop(&mut self) {
+        // The remains contain a panic in any one key's or value's `Drop`.
+        drop(self.table.clear());
+    }
+}
+
+pub(super) struct Store<K, V> {
+    stripes: Box<[CachePadded<RwLock<Stripe<K, V>>>]>,
+    pub(super) rehash: Rehash<K>,
+}
+
+impl<K, V> Store<K, V> {
+    pub(super) fn new(
+        bound: Bound,
+        initial: Option<usize>,
+        timed: bool,
+        rehash: Rehash<K>,
+    ) -> Self {
+        let most = match bound {
+            Bound::Entries(entries) => entries,
+            _ => u64::MAX,
+        };
+        let for_size = (most / ENTRIES_PER_STRIPE).min(MAX_STRIPES as u64) as usize;
+        let count = for_size
+            .max(cores().saturating_mul(STRIPES_PER_CORE))
+            .min(MAX_STRIPES)
+            .next_power_of_two();
+        let reserved = (initial.unwrap_or(0).min(MAX_RESERVED) as u64).min(most) as usize;
+        let stripe = |stripe| {
+            let mut table = Table::new(
+                Position {
+                    stripe,
+                    bits: count.ilog2(),
+                },
+                timed,
+            );
+            table.reserve(reserved.div_ceil(count), &rehash);
+            CachePadded::new(RwLock::new(Stripe {
+                table,
+                flights: Flights::default(),
+            }))
+        };
+        Self {
+            stripes: (0..count as u32).map(stripe).collect(),
+            rehash,
+        }
+    }
+
+    #[inline]
+    pub(super) fn stripe(&self, hash: KeyHash) -> &RwLock<Stripe<K, V>> {
+        &self.stripes[(hash.0 >> STRIPE_SHIFT) as usize & (self.stripes.len() - 1)]
+    }
+
+    /// Every stripe, in the order in which several must be locked.
+    pub(super) fn stripes(&self) -> impl Iterator<Item = &RwLock<Stripe<K, V>>> {
+        self.stripes.iter().map(|stripe| &**stripe)
+    }
+}

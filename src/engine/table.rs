@@ -1,0 +1,369 @@
+//! The entries of one stripe.
+//!
+//! Keys and values lie in the hash table itself, so a hit follows no pointer. What only some
+//! caches need lies in columns beside it, indexed by slot, and costs the others nothing.
+
+use hashbrown::{HashTable, hash_table};
+
+use super::lifetimes::{Schedule, Times};
+use super::read_buffer::Stamp;
+use super::slots::{Position, Slots, successor};
+use crate::panics::discard;
+use crate::policy::{EntryId, Generation, KeyHash, Slot, Weight};
+use crate::time::Tick;
+use crate::values::Entry;
+
+pub(super) struct Record<K, V> {
+    pub(super) key: K,
+    pub(super) value: V,
+    slot: Slot,
+    generation: Generation,
+    pub(super) stamp: Stamp,
+}
+
+impl<K, V> Record<K, V> {
+    #[inline]
+    pub(super) fn id(&self) -> EntryId {
+        EntryId {
+            slot: self.slot,
+            generation: self.generation,
+        }
+    }
+}
+
+/// The conditions on which a value is stored.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Terms {
+    pub(crate) weight: Weight,
+    pub(crate) schedule: Schedule,
+}
+
+impl Terms {
+    #[inline]
+    pub(super) fn is_live(&self, now: Tick) -> bool {
+        now < self.schedule.expires
+    }
+
+    pub(super) fn describe<V>(&self, value: V, now: Tick) -> Entry<V> {
+        Entry {
+            value,
+            age: now.since(self.schedule.written).into(),
+            expires_in: self.schedule.expires.remaining(now),
+            weight: self.weight.0,
+        }
+    }
+}
+
+/// An entry, seen under its stripe's lock.
+pub(crate) struct Found<'a, K, V> {
+    pub(super) record: &'a Record<K, V>,
+    columns: &'a Columns,
+}
+
+impl<'a, K, V> Found<'a, K, V> {
+    #[inline]
+    pub(crate) fn value(&self) -> &'a V {
+        &self.record.value
+    }
+
+    #[inline]
+    pub(super) fn times(&self) -> Option<&'a Times> {
+        self.columns
+            .times
+            .get(self.columns.slots.row(self.record.slot))
+    }
+
+    #[inline]
+    pub(super) fn terms(&self) -> Terms {
+        self.columns.terms(self.record.slot)
+    }
+}
+
+/// A key and value that are out of the table.
+pub(super) struct Removed<K, V> {
+    pub(super) key: K,
+    pub(super) value: V,
+    pub(super) slot: Slot,
+    pub(super) terms: Terms,
+}
+
+/// The result of storing a value.
+pub(super) enum Stored<K, V> {
+    New(EntryId),
+    Over(EntryId, Removed<K, V>),
+    NoSlot(K, V),
+}
+
+struct Columns {
+    times: Vec<Times>,
+    slots: Slots,
+    timed: bool,
+}
+
+impl Columns {
+    #[inline]
+    fn terms(&self, slot: Slot) -> Terms {
+        let schedule = self
+            .times
+            .get(self.slots.row(slot))
+            .map_or(Schedule::TIMELESS, Times::schedule);
+        Terms {
+            weight: Weight::ONE,
+            schedule,
+        }
+    }
+
+    #[inline]
+    fn set(&mut self, slot: Slot, terms: Terms) {
+        if self.timed {
+            set_cell(&mut self.times, self.slots.row(slot), terms.schedule.into());
+        }
+    }
+
+    #[inline]
+    fn removed<K, V>(&self, record: Record<K, V>) -> Removed<K, V> {
+        let Record {
+            key, value, slot, ..
+        } = record;
+        Removed {
+            key,
+            value,
+            slot,
+            terms: self.terms(slot),
+        }
+    }
+
+    /// Gives a record a new generation and terms, as a write does.
+    #[inline]
+    fn renew<K, V>(&mut self, record: &mut Record<K, V>, terms: Terms) -> EntryId {
+        self.set(record.slot, terms);
+        record.generation = successor(record.generation);
+        record.stamp = Stamp::default();
+        record.id()
+    }
+}
+
+/// Rows are first used in order, so a row past the end is the next one.
+#[inline]
+fn set_cell<T>(column: &mut Vec<T>, row: usize, cell: T) {
+    match column.get_mut(row) {
+        Some(old) => *old = cell,
+        None => {
+            if column.len() == column.capacity() {
+                // Growing by a quarter wastes less than doubling would.
+                column.reserve_exact(column.len() / 4 + 4);
+            }
+            column.push(cell);
+        }
+    }
+}
+
+pub(super) struct Table<K, V> {
+    records: HashTable<Record<K, V>>,
+    columns: Columns,
+}
+
+impl<K, V> Table<K, V> {
+    pub(super) fn new(position: Position, timed: bool) -> Self {
+        Self {
+            records: HashTable::new(),
+            columns: Columns {
+                times: Vec::new(),
+                slots: Slots::new(position),
+                timed,
+            },
+        }
+    }
+
+    /// Makes room ahead of time, if memory allows.
+    pub(super) fn reserve(&mut self, entries: usize, rehash: impl Fn(&K) -> KeyHash) {
+        let _ = self
+            .records
+            .try_reserve(entries, |record| rehash(&record.key).0);
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.records.len()
+    }
+
+    pub(super) fn slots_in_use(&self) -> usize {
+        self.columns.slots.in_use()
+    }
+
+    #[inline]
+    pub(super) fn find(
+        &self,
+        hash: KeyHash,
+        is: impl FnMut(&Record<K, V>) -> bool,
+    ) -> Option<Found<'_, K, V>> {
+        let record = self.records.find(hash.0, is)?;
+        Some(Found {
+            record,
+            columns: &self.columns,
+        })
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = Found<'_, K, V>> {
+        self.records.iter().map(|record| Found {
+            record,
+            columns: &self.columns,
+        })
+    }
+
+    #[inline]
+    pub(super) fn remove(
+        &mut self,
+        hash: KeyHash,
+        is: impl FnMut(&Record<K, V>) -> bool,
+    ) -> Option<Removed<K, V>> {
+        let (record, _) = self.records.find_entry(hash.0, is).ok()?.remove();
+        self.columns.slots.give_back(record.id());
+        Some(self.columns.removed(record))
+    }
+
+    /// Leaves the table empty, and returns what it held.
+    pub(super) fn clear(&mut self) -> Remains<K, V> {
+        let empty = Self::new(self.columns.slots.position(), self.columns.timed);
+        let Self { records, columns } = std::mem::replace(self, empty);
+        Remains {
+            records: records.into_iter(),
+            columns,
+        }
+    }
+
+    /// Under churn the table fills with the marks that removals leave, and would then double
+    /// though it holds no more. Rebuilding at the size that its contents need halves its memory.
+    #[cold]
+    fn make_room(&mut self, rehash: impl Fn(&K) -> KeyHash) {
+        let len = self.records.len();
+        let roomy = HashTable::with_capacity(len + len / 8 + 1);
+        let rehash = |record: &Record<K, V>| rehash(&record.key).0;
+        for record in std::mem::replace(&mut self.records, roomy) {
+            self.records.insert_unique(rehash(&record), record, rehash);
+        }
+    }
+}
+
+impl<K: Eq, V> Table<K, V> {
+    #[inline]
+    pub(super) fn get(&self, hash: KeyHash, key: &K) -> Option<Found<'_, K, V>> {
+        self.find(hash, |record| record.key == *key)
+    }
+
+    pub(super) fn times_mut(&mut self, hash: KeyHash, key: &K) -> Option<&mut Times> {
+        let row = self.columns.slots.row(self.get(hash, key)?.record.slot);
+        self.columns.times.get_mut(row)
+    }
+
+    #[inline]
+    pub(super) fn store(
+        &mut self,
+        hash: KeyHash,
+        key: K,
+        value: V,
+        terms: Terms,
+        rehash: impl Fn(&K) -> KeyHash,
+    ) -> Stored<K, V> {
+        if let Some(record) = self.records.find_mut(hash.0, |record| record.key == key) {
+            let old = Removed {
+                key,
+                value: std::mem::replace(&mut record.value, value),
+                slot: record.slot,
+                terms: self.columns.terms(record.slot),
+            };
+            return Stored::Over(self.columns.renew(record, terms), old);
+        }
+        if self.records.len() == self.records.capacity() {
+            self.make_room(&rehash);
+        }
+        let Some(id) = self.columns.slots.take() else {
+            return Stored::NoSlot(key, value);
+        };
+        self.columns.set(id.slot, terms);
+        let record = Record {
+            key,
+            value,
+            slot: id.slot,
+            generation: id.generation,
+            stamp: Stamp::default(),
+        };
+        self.records
+            .insert_unique(hash.0, record, |record| rehash(&record.key).0);
+        Stored::New(id)
+    }
+
+    /// Keeps a key's value, on new terms.
+    pub(super) fn renew(&mut self, hash: KeyHash, key: &K, terms: Terms) -> Option<EntryId> {
+        let record = self.records.find_mut(hash.0, |record| record.key == *key)?;
+        Some(self.columns.renew(record, terms))
+    }
+}
+
+/// What a cleared table held, to be given out a slice at a time.
+pub(super) struct Remains<K, V> {
+    records: hash_table::IntoIter<Record<K, V>>,
+    columns: Columns,
+}
+
+impl<K, V> Remains<K, V> {
+    pub(super) fn is_empty(&self) -> bool {
+        self.records.len() == 0
+    }
+}
+
+impl<K, V> Iterator for Remains<K, V> {
+    type Item = Removed<K, V>;
+
+    fn next(&mut self) -> Option<Removed<K, V>> {
+        self.records
+            .next()
+            .map(|record| self.columns.removed(record))
+    }
+}
+
+impl<K, V> Drop for Remains<K, V> {
+    /// One by one, so that a `Drop` that panics does not leak the rest.
+    fn drop(&mut self) {
+        if std::mem::needs_drop::<Record<K, V>>() {
+            for Record { key, value, .. } in &mut self.records {
+                discard(key);
+                discard(value);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::hash_key;
+    use crate::hasher::DefaultHashBuilder;
+
+    #[test]
+    fn an_entry_of_two_words_takes_three() {
+        assert_eq!(size_of::<Record<u64, u64>>(), 24);
+    }
+
+    #[test]
+    fn churn_does_not_grow_the_table() {
+        const LIVE: u64 = 3_000;
+        let hasher = DefaultHashBuilder::new(Some(1));
+        let hash = |key: &u64| hash_key(&hasher, key);
+        let terms = Terms {
+            weight: Weight::ONE,
+            schedule: Schedule::TIMELESS,
+        };
+        let mut table = Table::new(Position { stripe: 0, bits: 0 }, false);
+        for key in 0..100 * LIVE {
+            table.store(hash(&key), key, (), terms, hash);
+            if let Some(old) = key.checked_sub(LIVE) {
+                assert!(
+                    table
+                        .remove(hash(&old), |record| record.key == old)
+                        .is_some()
+                );
+            }
+        }
+        assert_eq!(table.records.num_buckets(), 4_096);
+    }
+}

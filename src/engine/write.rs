@@ -1,0 +1,197 @@
+//! The path of a write. Under the key's stripe lock, in one step: change the table, fence the
+//! key's load, and log the change. Notices, drops and upkeep follow with no lock held.
+
+use super::notices::Notice;
+use super::store::Stripe;
+use super::table::{Stored, Terms};
+use super::write_log::{Duty, Event};
+use super::{CacheKey, CacheValue, Engine};
+use crate::panics::{contain, discard};
+use crate::policy::{Address, EntryId, KeyHash, Put, Weight};
+use crate::time::Tick;
+use crate::values::RemovalCause;
+
+/// What is left to do after a change to the table, once its lock is released.
+#[must_use]
+pub(super) struct Aftermath<K, V> {
+    pub(super) old: Option<Notice<K, V>>,
+    pub(super) refused: Option<Notice<K, V>>,
+    pub(super) duty: Duty,
+}
+
+impl<K, V> Aftermath<K, V> {
+    pub(super) const NONE: Self = Self {
+        old: None,
+        refused: None,
+        duty: Duty::NONE,
+    };
+
+    pub(super) fn has_notices(&self) -> bool {
+        self.old.is_some() || self.refused.is_some()
+    }
+}
+
+impl<K: CacheKey, V: CacheValue> Engine<K, V> {
+    #[inline]
+    pub(crate) fn insert(&self, hash: KeyHash, key: K, value: V) {
+        let terms = self.terms(self.lifetimes.now());
+        let mut stripe = self.store.stripe(hash).write();
+        stripe.flights.fence(hash, |loading| *loading == key);
+        let aftermath = self.put(&mut stripe, hash, key, value, terms);
+        drop(stripe);
+        self.conclude(aftermath);
+    }
+
+    /// Removes a key, and returns its value if that was live.
+    pub(crate) fn invalidate(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> Option<V> {
+        let now = self.lifetimes.now();
+        let mut stripe = self.store.stripe(hash).write();
+        stripe.flights.fence(hash, &is);
+        let mut aftermath = self.remove(&mut stripe, hash, is, RemovalCause::Explicit, now);
+        drop(stripe);
+
+        let live = |old: &mut Notice<K, V>| old.cause == RemovalCause::Explicit;
+        let value = match &self.listener {
+            Some(_) => {
+                let old = aftermath
+                    .old
+                    .as_mut()
+                    .and_then(|old| live(old).then_some(old));
+                contain(|| old.map(|old| old.value.clone()))
+            }
+            None => Ok(aftermath.old.take_if(live).map(|old| {
+                discard(old.key);
+                old.value
+            })),
+        };
+        self.conclude(aftermath);
+        value.unwrap_or_else(|panic| panic.resume())
+    }
+
+    /// Empties the cache in one instant. Maintenance reclaims what it held.
+    pub(crate) fn invalidate_all(&self) {
+        let now = self.lifetimes.now();
+        // With the keeper held too, no pass can act on a slot from before the slots restart.
+        let mut keeper = self.keeper.lock();
+        let mut stripes: Vec<_> = self.store.stripes().map(|stripe| stripe.write()).collect();
+        for stripe in &mut stripes {
+            stripe.flights.fence_all();
+            keeper.bury(stripe.table.clear(), now);
+        }
+        let duty = self.log.clear();
+        drop(stripes);
+        keeper.forget_all();
+        drop(keeper);
+        self.discharge(duty);
+    }
+
+    /// The terms for a value written at `now`.
+    #[inline]
+    pub(super) fn terms(&self, now: Tick) -> Terms {
+        Terms {
+            weight: Weight::ONE,
+            schedule: self.lifetimes.schedule(now),
+        }
+    }
+
+    /// Stores a value, or refuses one that cannot fit. Either way the old value goes.
+    #[inline]
+    pub(super) fn put(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        hash: KeyHash,
+        key: K,
+        value: V,
+        terms: Terms,
+    ) -> Aftermath<K, V> {
+        let now = terms.schedule.written;
+        let refuse = |key, value| Some(self.notice(key, value, RemovalCause::Size));
+        if terms.weight > self.budget {
+            let removal = self.remove(
+                stripe,
+                hash,
+                |stored| *stored == key,
+                RemovalCause::Replaced,
+                now,
+            );
+            return Aftermath {
+                refused: refuse(key, value),
+                ..removal
+            };
+        }
+        let (id, old) = match stripe
+            .table
+            .store(hash, key, value, terms, &self.store.rehash)
+        {
+            Stored::New(id) => (id, None),
+            Stored::Over(id, old) => (id, Some(self.notice_of(old, RemovalCause::Replaced, now))),
+            Stored::NoSlot(key, value) => {
+                return Aftermath {
+                    refused: refuse(key, value),
+                    ..Aftermath::NONE
+                };
+            }
+        };
+        Aftermath {
+            old,
+            refused: None,
+            duty: self.log_put(hash, id, terms),
+        }
+    }
+
+    pub(super) fn remove(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        hash: KeyHash,
+        is: impl Fn(&K) -> bool,
+        cause: RemovalCause,
+        now: Tick,
+    ) -> Aftermath<K, V> {
+        let Some(removed) = stripe.table.remove(hash, |record| is(&record.key)) else {
+            return Aftermath::NONE;
+        };
+        let duty = self.log(Event::Remove(removed.slot));
+        Aftermath {
+            old: Some(self.notice_of(removed, cause, now)),
+            refused: None,
+            duty,
+        }
+    }
+
+    #[inline]
+    pub(super) fn log_put(&self, hash: KeyHash, id: EntryId, terms: Terms) -> Duty {
+        let address = Address { id, hash };
+        self.log(Event::Put(Put {
+            address,
+            weight: terms.weight,
+            deadline: terms.schedule.expires,
+        }))
+    }
+
+    #[inline]
+    fn log(&self, event: Event) -> Duty {
+        if self.logs_writes {
+            self.log.push(event)
+        } else {
+            Duty::NONE
+        }
+    }
+
+    #[inline]
+    pub(super) fn conclude(&self, aftermath: Aftermath<K, V>) {
+        let duty = self.notify(aftermath);
+        self.discharge(duty);
+    }
+
+    /// Delivers a change's notices, and returns what its writer still owes the log.
+    #[inline]
+    pub(super) fn notify(&self, Aftermath { old, refused, duty }: Aftermath<K, V>) -> Duty {
+        if let Some(notice) = old {
+            self.deliver(notice);
+        }
+        if let Some(notice) = refused {
+            self.deliver(notice);
+        }
+        duty
+    }
+}

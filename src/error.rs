@@ -1,0 +1,234 @@
+//! What can go wrong with a load: the loader's side, and the callers'.
+
+use std::error::Error as StdError;
+use std::fmt;
+use std::sync::Arc;
+
+use crate::panics::Panic;
+
+type BoxError = Box<dyn StdError + Send + Sync>;
+
+/// Why a load gave no value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The loader returned an error, which [`Error::downcast_ref`] reaches.
+    Load,
+    /// The load took longer than [`load_timeout`](crate::Builder::load_timeout), and was dropped.
+    Timeout,
+    /// The loader, or other code of yours that the load ran, panicked.
+    Panicked,
+    /// The load would have waited for itself.
+    Cycle,
+    /// The loader finished without a value for the key.
+    Missing,
+    /// The runtime dropped the load, because it was shutting down.
+    Cancelled,
+    /// A miss found no tokio runtime to load on, or one without timers.
+    NoRuntime,
+    /// The cache was [closed](crate::AsyncCache::close), and starts no more loads.
+    Closed,
+}
+
+impl fmt::Display for ErrorKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Load => "the load failed",
+            Self::Timeout => "the load timed out: it took longer than load_timeout",
+            Self::Panicked => "the load panicked",
+            Self::Cycle => "the load would wait for itself: loaders ask for each other's keys",
+            Self::Missing => "the loader gave no value for the key",
+            Self::Cancelled => "the load was cancelled: its runtime shut down",
+            Self::NoRuntime => {
+                "no tokio runtime with timers to load on: call from one, or give one to runtime()"
+            }
+            Self::Closed => "the cache is closed, and starts no more loads",
+        })
+    }
+}
+
+/// The failure of a load, as every caller who shared that load receives it.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")] async fn main() {
+/// use cortado::{AsyncCache, ErrorKind};
+/// use std::num::ParseIntError;
+///
+/// let cache = AsyncCache::<u8, u32>::builder().max_capacity(10).build().unwrap();
+/// let error = cache.get_with(1, |_| async { Ok("x".parse()?) }).await.unwrap_err();
+/// assert_eq!(error.kind(), ErrorKind::Load);
+/// assert!(error.downcast_ref::<ParseIntError>().is_some());
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+pub struct Error {
+    kind: ErrorKind,
+    cause: Option<Arc<Cause>>,
+}
+
+#[derive(Debug)]
+enum Cause {
+    Boxed(BoxError),
+    /// Kept whole, since boxing one hides the type of what it wraps.
+    #[cfg(feature = "anyhow")]
+    Anyhow(anyhow::Error),
+}
+
+impl Cause {
+    fn new<E: Into<BoxError> + 'static>(error: E) -> Option<Self> {
+        #[allow(unused_mut)]
+        let mut error = Some(error);
+        #[cfg(feature = "anyhow")]
+        if let Some(error) = <dyn std::any::Any>::downcast_mut::<Option<anyhow::Error>>(&mut error)
+        {
+            return error.take().map(Self::Anyhow);
+        }
+        error.map(|error| Self::Boxed(error.into()))
+    }
+
+    fn as_error(&self) -> &(dyn StdError + 'static) {
+        match self {
+            Self::Boxed(error) => error.as_ref(),
+            #[cfg(feature = "anyhow")]
+            Self::Anyhow(error) => error.as_ref(),
+        }
+    }
+
+    /// The error itself, if it is an `E`.
+    fn downcast_ref<E: StdError + Send + Sync + 'static>(&self) -> Option<&E> {
+        match self {
+            Self::Boxed(error) => error.downcast_ref(),
+            #[cfg(feature = "anyhow")]
+            Self::Anyhow(error) => error.downcast_ref(),
+        }
+    }
+}
+
+impl Error {
+    /// What kind of failure this is.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// The loader's own error, or the first of its sources, that is an `E`.
+    ///
+    /// With the `anyhow` feature this also reaches through an `anyhow::Error`.
+    pub fn downcast_ref<E: StdError + Send + Sync + 'static>(&self) -> Option<&E> {
+        let cause = self.cause.as_deref()?;
+        let mut sources = std::iter::successors(cause.as_error().source(), |&error| error.source());
+        cause
+            .downcast_ref()
+            .or_else(|| sources.find_map(|error| error.downcast_ref()))
+    }
+
+    pub(crate) fn new(kind: ErrorKind) -> Self {
+        Self { kind, cause: None }
+    }
+
+    pub(crate) fn panicked(panic: Panic) -> Self {
+        let cause = panic
+            .message()
+            .map(|text| Arc::new(Cause::Boxed(text.into())));
+        Self {
+            kind: ErrorKind::Panicked,
+            cause,
+        }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.cause {
+            Some(cause) => write!(f, "{}: {}", self.kind, cause.as_error()),
+            None => self.kind.fmt(f),
+        }
+    }
+}
+
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        self.cause.as_deref().map(Cause::as_error)
+    }
+}
+
+impl From<LoadError> for Error {
+    fn from(error: LoadError) -> Self {
+        error.error
+    }
+}
+
+/// The error that a loader returns. Any error or message converts into it, so `?` works.
+///
+/// An [`Error`] from another cache keeps its [kind](Error::kind) when passed on. Like
+/// `anyhow::Error`, this type cannot itself implement [`std::error::Error`].
+///
+/// ```
+/// use cortado::LoadError;
+///
+/// fn check(status: u16) -> Result<(), LoadError> {
+///     match status {
+///         200 => Ok(()),
+///         410 => Err(LoadError::from("the row is gone").no_stale()),
+///         other => Err(format!("the origin said {other}").into()),
+///     }
+/// }
+/// # assert!(check(410).is_err());
+/// ```
+#[derive(Debug)]
+pub struct LoadError {
+    pub(crate) error: Error,
+    pub(crate) old_value: OldValue,
+}
+
+/// What a failed load does to the value that it was to replace.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum OldValue {
+    Keep,
+    Remove,
+}
+
+impl LoadError {
+    /// Also removes the key's old value, which a failed refresh would otherwise keep serving.
+    ///
+    /// Use it when the failure proves the old value wrong: the row is gone, or the token revoked.
+    #[must_use]
+    pub fn no_stale(mut self) -> Self {
+        self.old_value = OldValue::Remove;
+        self
+    }
+
+    pub(crate) fn of(error: Error) -> Self {
+        Self {
+            error,
+            old_value: OldValue::Keep,
+        }
+    }
+
+    pub(crate) fn new(kind: ErrorKind) -> Self {
+        Self::of(Error::new(kind))
+    }
+
+    pub(crate) fn panicked(panic: Panic) -> Self {
+        Self::of(Error::panicked(panic))
+    }
+}
+
+impl<E: Into<BoxError> + 'static> From<E> for LoadError {
+    fn from(error: E) -> Self {
+        let cause = Cause::new(error);
+        let passed_on = cause
+            .as_ref()
+            .and_then(Cause::downcast_ref::<Error>)
+            .cloned();
+        Self::of(passed_on.unwrap_or_else(|| Error {
+            kind: ErrorKind::Load,
+            cause: cause.map(Arc::new),
+        }))
+    }
+}
+
+impl fmt::Display for LoadError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.error.fmt(f)
+    }
+}

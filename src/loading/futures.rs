@@ -1,0 +1,145 @@
+//! The named futures of `get_with` and `get`.
+//!
+//! An `async fn` would store its arguments twice, and the loader's future too. These hold the key
+//! and closure until the first poll, and a few words after it.
+
+use std::fmt;
+use std::hash::BuildHasher;
+use std::marker::PhantomData;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use super::Loads;
+use super::fetch::{Step, value_of};
+use super::source::{ClosureSource, LoaderSource, Source};
+use crate::engine::{CacheKey, CacheValue, Waiter, hash_key};
+use crate::error::{Error, LoadError};
+use crate::hasher::DefaultHashBuilder;
+use crate::key::Key;
+
+struct Fetch<'a, K, V, S, Q, M, L> {
+    loads: &'a Loads<K, V>,
+    hasher: &'a S,
+    request: Option<(Q, L)>,
+    waiter: Option<Waiter<V>>,
+    marker: PhantomData<fn() -> M>,
+}
+
+// The key and closure are only ever moved out, never pinned.
+impl<K, V, S, Q, M, L> Unpin for Fetch<'_, K, V, S, Q, M, L> {}
+
+impl<'a, K, V, S, Q, M, L> Fetch<'a, K, V, S, Q, M, L> {
+    #[inline]
+    fn new(loads: &'a Loads<K, V>, hasher: &'a S, key: Q, source: L) -> Self {
+        Self {
+            loads,
+            hasher,
+            request: Some((key, source)),
+            waiter: None,
+            marker: PhantomData,
+        }
+    }
+}
+
+impl<K: CacheKey, V: CacheValue, S: BuildHasher, Q: Key<K, M>, M, L: Source<K, V>>
+    Fetch<'_, K, V, S, Q, M, L>
+{
+    #[inline]
+    fn poll(&mut self, cx: &Context<'_>) -> Poll<Result<V, Error>> {
+        if let Some((key, source)) = self.request.take() {
+            match self.loads.fetch(hash_key(self.hasher, &key), key, source) {
+                Step::Done(result) => return Poll::Ready(result),
+                Step::Wait(waiter) => self.waiter = Some(waiter),
+            }
+        }
+        poll_waiter(&mut self.waiter, cx)
+    }
+}
+
+#[inline(never)]
+fn poll_waiter<V: Clone>(
+    waiter: &mut Option<Waiter<V>>,
+    cx: &Context<'_>,
+) -> Poll<Result<V, Error>> {
+    let Some(waiting) = waiter else {
+        return Poll::Pending;
+    };
+    let outcome = std::task::ready!(waiting.poll(cx));
+    *waiter = None;
+    Poll::Ready(value_of(outcome))
+}
+
+/// The future of [`AsyncCache::get_with`](crate::AsyncCache::get_with).
+#[must_use = "a future does nothing until it is awaited"]
+pub struct GetWith<'a, K, V, Q, M, F, S = DefaultHashBuilder>(
+    Fetch<'a, K, V, S, Q, M, ClosureSource<F>>,
+);
+
+impl<'a, K, V, Q, M, F, S> GetWith<'a, K, V, Q, M, F, S> {
+    #[inline]
+    pub(crate) fn new(loads: &'a Loads<K, V>, hasher: &'a S, key: Q, load: F) -> Self {
+        Self(Fetch::new(loads, hasher, key, ClosureSource(load)))
+    }
+}
+
+impl<K, V, Q, M, F, S, Fut> Future for GetWith<'_, K, V, Q, M, F, S>
+where
+    K: std::hash::Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    Q: Key<K, M>,
+    F: FnOnce(K) -> Fut,
+    Fut: Future<Output = Result<V, LoadError>> + Send + 'static,
+    S: BuildHasher,
+{
+    type Output = Result<V, Error>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.get_mut().0.poll(cx)
+    }
+}
+
+impl<K, V, Q, M, F, S> fmt::Debug for GetWith<'_, K, V, Q, M, F, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("GetWith").finish_non_exhaustive()
+    }
+}
+
+/// The future of [`AsyncLoadingCache::get`](crate::AsyncLoadingCache::get).
+#[must_use = "a future does nothing until it is awaited"]
+pub struct Get<'a, K, V, Q, M, S = DefaultHashBuilder>(
+    Fetch<'a, K, V, S, Q, M, LoaderSource<'a, K, V>>,
+);
+
+impl<'a, K, V, Q, M, S> Get<'a, K, V, Q, M, S> {
+    #[inline]
+    pub(crate) fn new(
+        loads: &'a Loads<K, V>,
+        hasher: &'a S,
+        key: Q,
+        loader: LoaderSource<'a, K, V>,
+    ) -> Self {
+        Self(Fetch::new(loads, hasher, key, loader))
+    }
+}
+
+impl<K, V, Q, M, S> Future for Get<'_, K, V, Q, M, S>
+where
+    K: std::hash::Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    Q: Key<K, M>,
+    S: BuildHasher,
+{
+    type Output = Result<V, Error>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.get_mut().0.poll(cx)
+    }
+}
+
+impl<K, V, Q, M, S> fmt::Debug for Get<'_, K, V, Q, M, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Get").finish_non_exhaustive()
+    }
+}

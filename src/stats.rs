@@ -1,0 +1,108 @@
+//! Counts of what a cache has done.
+//!
+//! A locked add costs about as much as a lookup, so each thread has counters that only it writes,
+//! and a reader sums them.
+
+use std::time::Duration;
+
+use crate::sync::{AtomicU64, Ordering};
+
+/// What a cache has done since it was built. All zero with
+/// [`record_stats(false)`](crate::Builder::record_stats).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Lookups that found a live value.
+    pub hits: u64,
+    /// Lookups that did not. Every lookup is one hit or one miss.
+    pub misses: u64,
+    /// Misses that shared a load which was already running.
+    pub joined: u64,
+    /// Calls of a loader, including refreshes and failures.
+    pub loads: u64,
+    /// Loads that ended in an error, a panic or a timeout.
+    pub load_failures: u64,
+    /// Loads begun to renew a value rather than for a miss.
+    pub refreshes: u64,
+    /// Values removed or refused for size.
+    pub evictions: u64,
+    /// Values removed because their lifetime ended.
+    pub expirations: u64,
+    /// The time that finished loads took. A future that is ready at its first poll is not timed.
+    pub total_load_time: Duration,
+}
+
+impl Stats {
+    /// The number of lookups.
+    pub fn requests(&self) -> u64 {
+        self.hits.saturating_add(self.misses)
+    }
+
+    /// The share of lookups that hit, from 0 to 1. It is 0 before the first lookup.
+    pub fn hit_ratio(&self) -> f64 {
+        self.hits as f64 / self.requests().max(1) as f64
+    }
+}
+
+/// A count that one thread writes and any thread reads.
+#[derive(Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    /// Adds one, and returns the new count.
+    #[inline]
+    pub(crate) fn bump(&self) -> u64 {
+        let count = self.get().wrapping_add(1);
+        self.0.store(count, Ordering::Relaxed);
+        count
+    }
+
+    pub(crate) fn add(&self, amount: u64) {
+        self.0
+            .store(self.get().saturating_add(amount), Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+/// Declares one thread's counters, one for each listed field of `Stats`.
+macro_rules! counters {
+    ($($name:ident),*) => {
+        /// One thread's share of the stats.
+        #[derive(Default)]
+        pub(crate) struct Counters {
+            $(pub(crate) $name: Counter,)*
+            /// In microseconds: nanoseconds summed over many loads at once could fill a word.
+            load_time: Counter,
+        }
+
+        impl Counters {
+            pub(crate) fn add_to(&self, total: &mut Stats) {
+                $(total.$name = total.$name.saturating_add(self.$name.get());)*
+                let time = Duration::from_micros(self.load_time.get());
+                total.total_load_time = total.total_load_time.saturating_add(time);
+            }
+        }
+    };
+}
+
+counters!(
+    hits,
+    misses,
+    joined,
+    loads,
+    load_failures,
+    refreshes,
+    evictions,
+    expirations
+);
+
+impl Counters {
+    pub(crate) fn add_load_time(&self, time: Duration) {
+        self.load_time
+            .add(time.as_micros().try_into().unwrap_or(u64::MAX));
+    }
+}

@@ -1,0 +1,48 @@
+//! The plain records and choices that pass between a cache and its users.
+
+use std::time::Duration;
+
+/// A cached value, and what the cache knows about it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Entry<V> {
+    /// A clone of the value.
+    pub value: V,
+    /// The time since it was written or last refreshed.
+    ///
+    /// It is zero in a cache with no expiry, refresh or [`clock`](crate::Builder::clock), which
+    /// never reads the time.
+    pub age: Duration,
+    /// The time until it expires if nothing touches it, or `None` if it never does.
+    pub expires_in: Option<Duration>,
+    /// Its share of the capacity.
+    pub weight: u64,
+}
+
+/// Why a value left the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum RemovalCause {
+    /// It was invalidated.
+    Explicit,
+    /// A write or a refresh gave its key a new value.
+    Replaced,
+    /// Its lifetime ended.
+    Expired,
+    /// It was evicted, or refused on arrival, to keep the cache within its capacity.
+    Size,
+}
+
+/// The result of loading a key that may already have a value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reload<V> {
+    /// A new value, to cache.
+    Changed(V),
+    /// The old value still holds: its clocks restart, and no removal notice is sent.
+    ///
+    /// With no old value this is [`ErrorKind::Missing`](crate::ErrorKind::Missing).
+    Unchanged,
+    /// A value for the callers now waiting, not to be cached. The old value is removed.
+    Uncached(V),
+}
