@@ -236,7 +236,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     #[inline]
     fn appraise(&self, result: Result<Loaded<V>, LoadError>, now: Tick) -> (Outcome<V>, Effect<V>) {
         let terms = self.terms(now);
-        let (value, effect): (V, fn(V, Terms) -> Effect<V>) = match result {
+        let (value, effect): (V, fn(V, Terms) -> _) = match result {
             Ok(Loaded::New(value)) => (value, Effect::Store),
             Ok(Loaded::Same(value)) => (value, Effect::Renew),
             Ok(Loaded::Uncached(value)) => return (Ok(Answer { value, terms }), Effect::Remove),

@@ -51,7 +51,13 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             .record(&found.record.stamp, &local.reads, || found.record.id());
         drop(stripe);
 
-        if local.counters.hits.bump() % HITS_BETWEEN_REPORTS == 0 || offer != Offer::Taken {
+        if local
+            .counters
+            .hits
+            .bump()
+            .is_multiple_of(HITS_BETWEEN_REPORTS)
+            || offer != Offer::Taken
+        {
             self.report_reads();
         }
         if due {

@@ -49,8 +49,10 @@ impl<K, V> Drop for Stripe<K, V> {
     }
 }
 
+pub(super) type StripeLock<K, V> = RwLock<Stripe<K, V>>;
+
 pub(super) struct Store<K, V> {
-    stripes: Box<[CachePadded<RwLock<Stripe<K, V>>>]>,
+    stripes: Box<[CachePadded<StripeLock<K, V>>]>,
     pub(super) rehash: Rehash<K>,
 }
 
@@ -92,12 +94,12 @@ impl<K, V> Store<K, V> {
     }
 
     #[inline]
-    pub(super) fn stripe(&self, hash: KeyHash) -> &RwLock<Stripe<K, V>> {
+    pub(super) fn stripe(&self, hash: KeyHash) -> &StripeLock<K, V> {
         &self.stripes[(hash.0 >> STRIPE_SHIFT) as usize & (self.stripes.len() - 1)]
     }
 
     /// Every stripe, in the order in which several must be locked.
-    pub(super) fn stripes(&self) -> impl Iterator<Item = &RwLock<Stripe<K, V>>> {
+    pub(super) fn stripes(&self) -> impl Iterator<Item = &StripeLock<K, V>> {
         self.stripes.iter().map(|stripe| &**stripe)
     }
 }
