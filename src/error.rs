@@ -116,9 +116,13 @@ impl Error {
     pub fn downcast_ref<E: StdError + Send + Sync + 'static>(&self) -> Option<&E> {
         let cause = self.cause.as_deref()?;
         let mut sources = std::iter::successors(cause.as_error().source(), |&error| error.source());
-        cause
-            .downcast_ref()
-            .or_else(|| sources.find_map(|error| error.downcast_ref()))
+        // An `Error` in the chain does not list its own cause among its sources.
+        cause.downcast_ref().or_else(|| {
+            sources.find_map(|error| {
+                let inner = || error.downcast_ref::<Self>()?.downcast_ref();
+                error.downcast_ref().or_else(inner)
+            })
+        })
     }
 
     pub(crate) fn new(kind: ErrorKind) -> Self {
@@ -147,7 +151,8 @@ impl fmt::Display for Error {
 
 impl StdError for Error {
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        self.cause.as_deref().map(Cause::as_error)
+        // The cause's own text is in `Display`, so a report of the chain must not repeat it.
+        self.cause.as_deref()?.as_error().source()
     }
 }
 
