@@ -1,0 +1,68 @@
+//! Counts allocations. The allocator is global, so this is its own binary, with a single test.
+
+use std::alloc::System;
+use std::pin::pin;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use cortado::{AsyncLoadingCache, Clock};
+use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
+
+#[global_allocator]
+static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
+
+const KEYS: u64 = 2_000;
+const HOUR: Duration = Duration::from_secs(3_600);
+
+fn at_once<F: Future>(call: F) -> F::Output {
+    match pin!(call).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => output,
+        Poll::Pending => panic!("a hit waited"),
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn g16_hits_allocate_nothing_and_g13_memory_follows_contents() {
+    let builder = || AsyncLoadingCache::builder_fn(|_: String| async { Ok(0_u64) });
+    let keys: Vec<String> = (0..KEYS).map(|key| key.to_string()).collect();
+    let timed = builder()
+        .max_capacity(KEYS)
+        .expire_after_access(HOUR)
+        .refresh_after_write(HOUR);
+    let manual = builder().max_capacity(KEYS).clock(Clock::manual());
+    for builder in [
+        builder().unbounded(),
+        builder().max_capacity(KEYS),
+        timed,
+        manual,
+    ] {
+        let cache = builder.build().unwrap();
+        keys.iter().for_each(|key| cache.insert(key.clone(), 1));
+        cache.settle().await;
+        cache.get("0").await.unwrap();
+
+        let region = Region::new(ALLOCATOR);
+        for key in keys.iter().map(String::as_str).cycle().take(50_000) {
+            assert_eq!(at_once(cache.get(key)).unwrap(), 1);
+            assert_eq!(
+                at_once(cache.get_with(key, |_| async { Ok(0) })).unwrap(),
+                1
+            );
+            assert_eq!(cache.get_if_present(key), Some(1));
+        }
+        let change = region.change();
+        assert_eq!((change.allocations, change.reallocations), (0, 0));
+    }
+
+    let bytes_at = |capacity| {
+        let region = Region::new(ALLOCATOR);
+        let cache = builder().max_capacity(capacity).build().unwrap();
+        keys.iter().for_each(|key| cache.insert(key.clone(), 1));
+        cache.run_maintenance();
+        region.change().bytes_allocated
+    };
+    let snug = bytes_at(KEYS);
+    for capacity in [100_000_000, u64::MAX] {
+        assert!(bytes_at(capacity) <= 2 * snug, "capacity {capacity}");
+    }
+}

@@ -1,0 +1,28 @@
+//! What users can rely on, checked through the public API alone.
+//!
+//! One binary, so that the suite links once. A test of a rule in `docs/guarantees.md` starts with
+//! the rule's number: `cargo test --test behaviour ::g3_` runs those of G3.
+
+mod origin;
+mod support;
+mod tracked;
+
+mod basics;
+mod bound;
+mod builder;
+mod clocks;
+mod errors;
+mod expiry;
+mod extremes;
+mod fencing;
+mod keys;
+mod leaks;
+mod lifecycle;
+mod loads;
+mod model;
+mod notices;
+mod panics;
+mod reentry;
+mod refresh;
+mod runtimes;
+mod stats;

@@ -1,0 +1,140 @@
+//! A fake database whose reads can be slowed, stalled, failed and counted.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use cortado::{AsyncCache, Error, LoadError, Loader, async_trait};
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+/// What a row holds until it is written.
+pub const FIRST: u64 = 1;
+
+/// How a read ends.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Fate {
+    #[default]
+    Answer,
+    Fail,
+    /// Fails, and says that the old value must go too.
+    Gone,
+    Panic,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Outage;
+
+impl std::fmt::Display for Outage {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("the origin is down")
+    }
+}
+
+impl std::error::Error for Outage {}
+
+#[derive(Clone, Default)]
+pub struct Origin(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    rows: HashMap<u64, u64>,
+    stalls: VecDeque<oneshot::Receiver<Fate>>,
+    latency: Duration,
+    fate: Fate,
+    reads: u64,
+    running: u64,
+}
+
+/// Holds one read until it is released.
+pub struct Stall(oneshot::Sender<Fate>);
+
+impl Stall {
+    pub fn release(self) {
+        self.end(Fate::Answer);
+    }
+
+    pub fn end(self, fate: Fate) {
+        self.0.send(fate).expect("the stalled read was dropped");
+    }
+}
+
+/// Counts a read as running until its future is dropped.
+struct Running(Origin);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.0.lock().running -= 1;
+    }
+}
+
+impl Origin {
+    pub fn write(&self, key: u64, value: u64) {
+        self.0.lock().rows.insert(key, value);
+    }
+
+    pub fn set_latency(&self, latency: Duration) {
+        self.0.lock().latency = latency;
+    }
+
+    pub fn set_fate(&self, fate: Fate) {
+        self.0.lock().fate = fate;
+    }
+
+    pub fn stall_next_read(&self) -> Stall {
+        let (release, stalled) = oneshot::channel();
+        self.0.lock().stalls.push_back(stalled);
+        Stall(release)
+    }
+
+    pub fn reads(&self) -> u64 {
+        self.0.lock().reads
+    }
+
+    pub fn running(&self) -> u64 {
+        self.0.lock().running
+    }
+
+    /// Sees the row as it is now and answers later, as a real query does.
+    pub fn read(&self, key: u64) -> BoxFuture<'static, Result<u64, LoadError>> {
+        let mut state = self.0.lock();
+        state.reads += 1;
+        state.running += 1;
+        let running = Running(self.clone());
+        let value = state.rows.get(&key).copied().unwrap_or(FIRST);
+        let (stall, latency, mut fate) = (state.stalls.pop_front(), state.latency, state.fate);
+        Box::pin(async move {
+            let _running = running;
+            if let Some(stall) = stall {
+                fate = stall.await?;
+            }
+            if !latency.is_zero() {
+                tokio::time::sleep(latency).await;
+            }
+            match fate {
+                Fate::Answer => Ok(value),
+                Fate::Fail => Err(Outage.into()),
+                Fate::Gone => Err(LoadError::from(Outage).no_stale()),
+                Fate::Panic => panic!("the origin's driver panicked"),
+            }
+        })
+    }
+
+    /// A caller that reads `key` through `cache`. It owns its handles, so it can be spawned.
+    pub fn through(
+        &self,
+        cache: &AsyncCache<u64, u64>,
+        key: u64,
+    ) -> BoxFuture<'static, Result<u64, Error>> {
+        let (origin, cache) = (self.clone(), cache.clone());
+        Box::pin(async move { cache.get_with(key, |key| origin.read(key)).await })
+    }
+}
+
+#[async_trait]
+impl Loader<u64, u64> for Origin {
+    async fn load(&self, key: &u64) -> Result<u64, LoadError> {
+        self.read(*key).await
+    }
+}

@@ -1,0 +1,124 @@
+//! Fixtures that every topic shares.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cortado::{AsyncCache, Cache, Error, ErrorKind, RemovalCause};
+use parking_lot::Mutex;
+use tokio::runtime::Runtime;
+use tokio_test::task::Spawn;
+
+use crate::origin::Origin;
+
+pub const KEY: u64 = 7;
+pub const OTHER: u64 = 8;
+/// A capacity that a test with a few keys never reaches.
+pub const ROOMY: u64 = 1_000;
+pub const YEAR: Duration = secs(365 * 24 * 60 * 60);
+/// G11's "within about a second": one tick of the timer wheel and one of the pacer.
+pub const PROMPTLY: Duration = millis(2_500);
+
+pub const fn secs(n: u64) -> Duration {
+    Duration::from_secs(n)
+}
+
+pub const fn millis(n: u64) -> Duration {
+    Duration::from_millis(n)
+}
+
+/// Builds a roomy cache of `u64`s with the given builder calls.
+macro_rules! roomy {
+    ($handle:ident $(, $option:ident($($argument:expr),*))*) => {
+        cortado::$handle::<u64, u64>::builder()
+            .max_capacity($crate::support::ROOMY)
+            $(.$option($($argument),*))*
+            .build()
+            .unwrap()
+    };
+}
+pub(crate) use roomy;
+
+pub fn fixture() -> (AsyncCache<u64, u64>, Origin) {
+    (roomy!(AsyncCache), Origin::default())
+}
+
+pub fn paused_runtime() -> Runtime {
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    builder.enable_time().start_paused(true).build().unwrap()
+}
+
+/// Lets spawned tasks, and those that they wake, run without moving the clock.
+pub async fn run_tasks() {
+    for _ in 0..16 {
+        tokio::task::yield_now().await;
+    }
+}
+
+/// Moves a paused clock, firing each timer on the way.
+pub async fn pass(time: Duration) {
+    tokio::time::sleep(time).await;
+    run_tasks().await;
+}
+
+/// Polls a call once and expects it to wait.
+#[track_caller]
+pub fn waiting<F: Future>(call: F) -> Spawn<F> {
+    let mut call = tokio_test::task::spawn(call);
+    assert!(call.poll().is_pending(), "the call did not wait");
+    call
+}
+
+/// Polls a call once and expects its answer.
+#[track_caller]
+pub fn at_once<F: Future>(call: F) -> F::Output {
+    tokio_test::assert_ready!(tokio_test::task::spawn(call).poll())
+}
+
+#[track_caller]
+pub fn kind<V>(outcome: Result<V, Error>) -> ErrorKind {
+    outcome.err().expect("the call succeeded").kind()
+}
+
+/// The cached value, without counting as an access.
+pub fn held(cache: &Cache<u64, u64>, key: u64) -> Option<u64> {
+    cache.peek(key).map(|entry| entry.value)
+}
+
+pub type Notice = (u64, u64, RemovalCause);
+
+/// Collects what a removal listener is told.
+#[derive(Clone, Default)]
+pub struct Notices(Arc<Mutex<Vec<Notice>>>);
+
+impl Notices {
+    pub fn listener(&self) -> impl Fn(u64, u64, RemovalCause) + Send + Sync + use<> {
+        let notices = self.clone();
+        move |key, value, cause| notices.0.lock().push((key, value, cause))
+    }
+
+    /// Those since the last call, ordered by value.
+    pub fn take(&self) -> Vec<Notice> {
+        let mut notices = std::mem::take(&mut *self.0.lock());
+        notices.sort_by_key(|notice| notice.1);
+        notices
+    }
+}
+
+/// Runs `work(0)` and `work(1)` on two threads that start together.
+pub fn on_two_threads(work: impl Fn(u64) + Sync) {
+    let start = std::sync::Barrier::new(2);
+    std::thread::scope(|scope| {
+        for thread in 0..2 {
+            let (start, work) = (&start, &work);
+            scope.spawn(move || {
+                start.wait();
+                work(thread);
+            });
+        }
+    });
+}
+
+pub fn alive_tasks() -> usize {
+    let runtime = tokio::runtime::Handle::current();
+    runtime.metrics().num_alive_tasks()
+}
