@@ -1,0 +1,226 @@
+//! The three caches behind one statically dispatched trait.
+//!
+//! cortado has its default settings, stats included. The peers have their fastest: foldhash, no
+//! stats, and the calls that borrow the key.
+
+use std::convert::Infallible;
+use std::hash::Hash;
+use std::hint::black_box;
+use std::time::{Duration, Instant};
+
+use cortado::{AsyncCache, Clock};
+use foldhash::fast::RandomState;
+
+/// Longer than any run, so that every hit checks the age and none acts on it.
+const REFRESH_AFTER: Duration = Duration::from_secs(3_600);
+/// Must be above `REFRESH_AFTER`.
+const EXPIRE_AFTER: Duration = Duration::from_secs(7_200);
+
+/// What every cache asks of a key or a value. Loaders give the default value.
+pub trait Datum: Hash + Eq + Clone + Default + Send + Sync + 'static {}
+impl<T: Hash + Eq + Clone + Default + Send + Sync + 'static> Datum for T {}
+
+/// Whether entries have a lifetime, and on which of cortado's clocks.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lifetime {
+    Unlimited,
+    DefaultClock,
+    FastClock,
+}
+
+/// How the origin answers a miss. A value and not a type, so that each cache has one call site:
+/// with two, the compiler stops inlining quick_cache, and its hits lose a fifth of their speed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Origin {
+    Ready,
+    YieldsOnce,
+}
+
+impl Origin {
+    async fn load<V: Datum, E>(self) -> Result<V, E> {
+        if self == Self::YieldsOnce {
+            tokio::task::yield_now().await;
+        }
+        Ok(V::default())
+    }
+}
+
+/// A cache under measurement.
+///
+/// Each has its own loops, which await the cache's future directly as a handler would. One more
+/// future around every call can cost as much as the hit inside it, and would hide the differences.
+pub trait Contender<K, V>: Send + Sync + 'static {
+    const NAME: &str;
+
+    fn new(capacity: usize, lifetime: Lifetime) -> Self;
+
+    /// Makes the async load-through call for each key, and gives the number that ran the loader.
+    fn read(&self, keys: &[K], origin: Origin) -> impl Future<Output = u64> + Send;
+
+    /// Inserts the default value under each key.
+    fn write(&self, keys: impl Iterator<Item = K> + Send) -> impl Future<Output = ()> + Send;
+
+    /// Does the upkeep that the cache has put off, and gives the number of entries.
+    fn catch_up(&self) -> impl Future<Output = u64> + Send;
+}
+
+pub struct Cortado<K, V>(AsyncCache<K, V>);
+
+impl<K: Datum, V: Datum> Contender<K, V> for Cortado<K, V> {
+    const NAME: &str = "cortado";
+
+    fn new(capacity: usize, lifetime: Lifetime) -> Self {
+        let mut builder = AsyncCache::<K, V>::builder().max_capacity(capacity as u64);
+        if lifetime != Lifetime::Unlimited {
+            builder = builder
+                .refresh_after_write(REFRESH_AFTER)
+                .expire_after_write(EXPIRE_AFTER);
+        }
+        if lifetime == Lifetime::FastClock {
+            builder = builder.clock(Clock::fast());
+        }
+        Self(builder.build().expect("the options agree"))
+    }
+
+    async fn read(&self, keys: &[K], origin: Origin) -> u64 {
+        let mut loads = 0;
+        for key in keys {
+            let load = |_| {
+                loads += 1;
+                origin.load()
+            };
+            black_box(self.0.get_with(key, load).await.expect("no load fails"));
+        }
+        loads
+    }
+
+    async fn write(&self, keys: impl Iterator<Item = K> + Send) {
+        for key in keys {
+            self.0.insert(key, V::default());
+        }
+    }
+
+    async fn catch_up(&self) -> u64 {
+        self.0.run_maintenance();
+        self.0.len()
+    }
+}
+
+/// moka has no refresh, so its entries only expire.
+pub struct Moka<K, V>(moka::future::Cache<K, V, RandomState>);
+
+impl<K: Datum, V: Datum> Contender<K, V> for Moka<K, V> {
+    const NAME: &str = "moka";
+
+    fn new(capacity: usize, lifetime: Lifetime) -> Self {
+        let mut builder = moka::future::Cache::builder().max_capacity(capacity as u64);
+        if lifetime != Lifetime::Unlimited {
+            builder = builder.time_to_live(EXPIRE_AFTER);
+        }
+        Self(builder.build_with_hasher(RandomState::default()))
+    }
+
+    async fn read(&self, keys: &[K], origin: Origin) -> u64 {
+        let mut loads = 0;
+        for key in keys {
+            let load = async {
+                loads += 1;
+                origin.load::<V, Infallible>().await
+            };
+            black_box(
+                self.0
+                    .try_get_with_by_ref(key, load)
+                    .await
+                    .expect("no load fails"),
+            );
+        }
+        loads
+    }
+
+    async fn write(&self, keys: impl Iterator<Item = K> + Send) {
+        for key in keys {
+            self.0.insert(key, V::default()).await;
+        }
+    }
+
+    async fn catch_up(&self) -> u64 {
+        self.0.run_pending_tasks().await;
+        self.0.entry_count()
+    }
+}
+
+/// quick_cache as it comes, with no lifetimes: see [`QuickTimed`] for those.
+pub struct Quick<K, V>(quick_cache::sync::Cache<K, V>);
+
+impl<K: Datum, V: Datum> Contender<K, V> for Quick<K, V> {
+    const NAME: &str = "quick_cache";
+
+    fn new(capacity: usize, _: Lifetime) -> Self {
+        Self(quick_cache::sync::Cache::new(capacity))
+    }
+
+    async fn read(&self, keys: &[K], origin: Origin) -> u64 {
+        let mut loads = 0;
+        for key in keys {
+            let load = async {
+                loads += 1;
+                origin.load::<V, Infallible>().await
+            };
+            let Ok(value) = self.0.get_or_insert_async(key, load).await;
+            black_box(value);
+        }
+        loads
+    }
+
+    async fn write(&self, keys: impl Iterator<Item = K> + Send) {
+        for key in keys {
+            self.0.insert(key, V::default());
+        }
+    }
+
+    async fn catch_up(&self) -> u64 {
+        self.0.len() as u64
+    }
+}
+
+/// quick_cache as its users add expiry to it: each value has a deadline, which each read checks.
+pub struct QuickTimed<K, V>(quick_cache::sync::Cache<K, (V, Instant)>);
+
+impl<K: Datum, V: Datum> Contender<K, V> for QuickTimed<K, V> {
+    const NAME: &str = "quick_cache";
+
+    fn new(capacity: usize, _: Lifetime) -> Self {
+        Self(quick_cache::sync::Cache::new(capacity))
+    }
+
+    async fn read(&self, keys: &[K], origin: Origin) -> u64 {
+        let mut loads = 0;
+        for key in keys {
+            loop {
+                let load = async {
+                    loads += 1;
+                    let loaded = origin.load::<V, Infallible>().await;
+                    loaded.map(|value| (value, Instant::now() + EXPIRE_AFTER))
+                };
+                let Ok((value, deadline)) = self.0.get_or_insert_async(key, load).await;
+                if Instant::now() < deadline {
+                    black_box(value);
+                    break;
+                }
+                self.0.remove(key);
+            }
+        }
+        loads
+    }
+
+    async fn write(&self, keys: impl Iterator<Item = K> + Send) {
+        for key in keys {
+            self.0
+                .insert(key, (V::default(), Instant::now() + EXPIRE_AFTER));
+        }
+    }
+
+    async fn catch_up(&self) -> u64 {
+        self.0.len() as u64
+    }
+}

@@ -1,0 +1,133 @@
+//! Hit ratios on access traces: `cargo bench --bench hit_ratio -- DIR [--min-mean X] [--seed N]`.
+//!
+//! Each cell starts with an empty cache on one thread, looks each key up and inserts it on a miss.
+//! No warm-up is left out. Maintenance runs after every insertion, since a cache that may overshoot
+//! its capacity between passes looks better than it is.
+
+mod input;
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+use cortado::Cache;
+
+use input::{Cell, Peers};
+
+/// Cells replayed at a time: even a small machine has two cores.
+const THREADS: usize = 2;
+
+/// Replays access traces through cortado, and prints its hit ratios beside its peers'.
+#[derive(Parser)]
+struct Arguments {
+    /// Holds peers.tsv, and TRACE.txt.gz for each trace that it names
+    dir: Option<PathBuf>,
+    /// Fail if the mean hit ratio is below this percentage
+    #[arg(long)]
+    min_mean: Option<f64>,
+    /// Seeds each cache's hashing and randomness
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// Cargo passes this to every benchmark.
+    #[arg(long = "bench", hide = true)]
+    _bench: bool,
+}
+
+fn main() -> ExitCode {
+    match run(&Arguments::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(arguments: &Arguments) -> Result<()> {
+    let Some(dir) = &arguments.dir else {
+        let usage = "give a directory of traces: cargo bench --bench hit_ratio -- DIR";
+        ensure!(arguments.min_mean.is_none(), "to check the mean, {usage}");
+        println!("For hit ratios, {usage}");
+        return Ok(());
+    };
+    let peers = Peers::read(dir)?;
+    let ours = replay_all(dir, &peers.cells, arguments.seed)?;
+    print_table(&peers, &ours);
+    if let Some(least) = arguments.min_mean {
+        let mean = mean(ours.into_iter());
+        ensure!(
+            mean >= least,
+            "the mean hit ratio, {mean:.3}, is below {least}"
+        );
+    }
+    Ok(())
+}
+
+/// The hit ratio of each cell, in the cells' order.
+fn replay_all(dir: &Path, cells: &[Cell], seed: u64) -> Result<Vec<f64>> {
+    let traces = input::read_traces(dir, cells)?;
+    let next = AtomicUsize::new(0);
+    let take_cells = || -> Result<Vec<(usize, f64)>> {
+        let mut done = Vec::new();
+        loop {
+            let index = next.fetch_add(1, Ordering::Relaxed);
+            let Some(cell) = cells.get(index) else {
+                return Ok(done);
+            };
+            done.push((index, replay(&traces[&cell.trace], cell.capacity, seed)?));
+        }
+    };
+    thread::scope(|scope| {
+        let workers = [(); THREADS].map(|()| scope.spawn(take_cells));
+        let mut ratios = vec![0.0; cells.len()];
+        for worker in workers {
+            for (index, ratio) in worker.join().expect("no replay panics")? {
+                ratios[index] = ratio;
+            }
+        }
+        Ok(ratios)
+    })
+}
+
+/// The percentage of the requests that hit.
+fn replay(requests: &[u64], capacity: u64, seed: u64) -> Result<f64> {
+    let builder = Cache::<u64, ()>::builder();
+    let cache = builder.max_capacity(capacity).seed(seed).build()?;
+    let mut hits = 0_u64;
+    for &key in requests {
+        if cache.get_if_present(key).is_some() {
+            hits += 1;
+        } else {
+            cache.insert(key, ());
+            cache.run_maintenance();
+        }
+    }
+    Ok(100.0 * hits as f64 / requests.len() as f64)
+}
+
+fn print_table(peers: &Peers, ours: &[f64]) {
+    println!(
+        "| trace | capacity | {} | cortado |",
+        peers.names.join(" | ")
+    );
+    println!("| --- |{}", " ---: |".repeat(peers.names.len() + 2));
+    for (cell, ours) in peers.cells.iter().zip(ours) {
+        let ratios = cell.ratios.iter().chain([ours]);
+        let ratios: String = ratios.map(|ratio| format!(" {ratio:.1} |")).collect();
+        println!("| {} | {} |{ratios}", cell.trace, cell.capacity);
+    }
+    let means: String = (0..peers.names.len())
+        .map(|peer| mean(peers.cells.iter().map(|cell| cell.ratios[peer])))
+        .chain([mean(ours.iter().copied())])
+        .map(|mean| format!(" {mean:.2} |"))
+        .collect();
+    println!("| mean of {} | |{means}", ours.len());
+}
+
+fn mean(ratios: impl ExactSizeIterator<Item = f64>) -> f64 {
+    let count = ratios.len();
+    ratios.sum::<f64>() / count as f64
+}
