@@ -1,0 +1,58 @@
+# What the steps of .ci/run share: a scratch directory, clean-up, assertions and packages.
+
+EXIT_COMMANDS=()
+
+# on_exit COMMAND: runs it however the script ends, latest first.
+on_exit() {
+    EXIT_COMMANDS=("$1" "${EXIT_COMMANDS[@]}")
+}
+
+clean_up() {
+    local status=$? command
+    jobs -pr | xargs -r kill || true # what a failed step left in the background
+    for command in "${EXIT_COMMANDS[@]}"; do eval "$command" || true; done
+    ((status == 0)) || echo "FAILED: ${CURRENT_STEP:-before the first step}" >&2
+}
+trap clean_up EXIT
+
+SCRATCH=$(mktemp -d)
+on_exit 'rm -rf "$SCRATCH"'
+
+run_steps() {
+    local start
+    for CURRENT_STEP; do
+        declare -F "step_$CURRENT_STEP" >/dev/null || fail "no such step; there are: ${STEPS[*]}"
+        echo "=== $CURRENT_STEP"
+        start=$SECONDS
+        "step_$CURRENT_STEP"
+        echo "=== $CURRENT_STEP passed in $((SECONDS - start)) s"
+    done
+    echo "All passed in $SECONDS s"
+}
+
+fail() {
+    echo "$*" >&2
+    exit 1
+}
+
+# equals ACTUAL EXPECTED
+equals() {
+    [[ $1 == "$2" ]] || fail "expected '$2', got '$1'"
+}
+
+# contains FILE TEXT
+contains() {
+    grep -qF -- "$2" "$1" || fail "expected '$2' in: $(cat "$1")"
+}
+
+# need_package PACKAGE COMMAND: installs Debian's PACKAGE unless COMMAND is there.
+need_package() {
+    command -v "$2" >/dev/null && return
+    apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$1"
+}
+
+# A loopback port that the kernel says is free. Every Debian has this much of Perl.
+free_port() {
+    perl -MIO::Socket::INET -e 'print IO::Socket::INET->new(LocalAddr => "127.0.0.1", Listen => 1)->sockport'
+}

@@ -1,0 +1,60 @@
+//! The command line.
+
+use std::{num::NonZeroUsize, path::PathBuf};
+
+/// Enough requests in flight to keep a few cores busy, and to make loads and writes overlap.
+const SHOP_CONNECTIONS: usize = 16;
+
+/// A product catalog that drives HTTP traffic at itself, without and then with its caches.
+#[derive(clap::Parser)]
+#[command(name = "catalog")]
+pub struct Options {
+    /// Use this Postgres in place of the bundled SQLite. The run creates one table, and drops it.
+    #[arg(long, value_name = "URL")]
+    pub database_url: Option<String>,
+
+    /// Replay this file of one key per line, gzipped or not, in place of generated traffic.
+    #[arg(long, value_name = "FILE")]
+    pub trace: Option<PathBuf>,
+
+    /// How many products the cache holds.
+    #[arg(long, value_name = "N", default_value_t = 3_000)]
+    pub capacity: u64,
+
+    /// How much traffic to generate. Each PUT adds the GET that checks it.
+    #[arg(long, value_name = "N", default_value = "50000", conflicts_with_all = ["trace", "serve"])]
+    pub requests: NonZeroUsize,
+
+    /// Requests in flight [default: 16, or 1 for a trace, which keeps its order].
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..), conflicts_with = "serve")]
+    connections: Option<u16>,
+
+    /// Fail if the hit ratio is below this.
+    #[arg(long, value_name = "PERCENT", value_parser = percent, conflicts_with = "serve")]
+    pub min_hit_ratio: Option<f64>,
+
+    /// Drive no traffic, and stay up for curl.
+    #[arg(long)]
+    pub serve: bool,
+
+    /// The loopback port for --serve; 0 picks a free one.
+    #[arg(long, default_value_t = 3_000, requires = "serve")]
+    pub port: u16,
+}
+
+impl Options {
+    pub fn connections(&self) -> usize {
+        match (self.connections, &self.trace) {
+            (Some(connections), _) => connections.into(),
+            (None, Some(_)) => 1,
+            (None, None) => SHOP_CONNECTIONS,
+        }
+    }
+}
+
+fn percent(text: &str) -> Result<f64, &'static str> {
+    let number = text.trim_end_matches('%').parse().ok();
+    number
+        .filter(|number| (0.0..=100.0).contains(number))
+        .ok_or("expected a percentage from 0 to 100")
+}

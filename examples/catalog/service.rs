@@ -1,0 +1,157 @@
+//! The service: axum handlers over two caches, each with its own refresh and expiry.
+//!
+//! Products show `get_with`, where the handler brings the loader. Rates show a `Loader` given once.
+//! Both cache an `Option`, so that asking for what does not exist spares the origin too.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Json, Router,
+    extract::{Path, State},
+    http::StatusCode,
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use cortado::{AsyncCache, AsyncLoadingCache, ConfigError, Stats};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::{
+    database::{Database, Product},
+    upstream::{Rate, Upstream},
+};
+
+#[derive(Clone)]
+pub struct Caches {
+    pub products: AsyncCache<String, Option<Product>>,
+    pub rates: AsyncLoadingCache<String, Option<Rate>>,
+}
+
+impl Caches {
+    pub fn new(capacity: u64, upstream: Arc<Upstream>) -> Result<Self, ConfigError> {
+        // Our own writes invalidate, so these times only bound how long others' go unseen.
+        let products = AsyncCache::<String, Option<Product>>::builder()
+            .name("products")
+            .max_capacity(capacity)
+            .refresh_after_write(Duration::from_secs(60))
+            .expire_after_write(Duration::from_secs(600))
+            .load_timeout(Duration::from_secs(10))
+            .build()?;
+        // Nobody tells us when a rate moves, so ask often, in the background.
+        let rates = AsyncLoadingCache::<String, Option<Rate>>::builder(upstream)
+            .name("rates")
+            .max_capacity(200)
+            .refresh_after_write(Duration::from_secs(1))
+            .expire_after_write(Duration::from_secs(30))
+            .load_timeout(Duration::from_secs(5))
+            .build()?;
+        Ok(Self { products, rates })
+    }
+}
+
+#[derive(Clone)]
+pub struct Catalog {
+    pub database: Arc<Database>,
+    pub upstream: Arc<Upstream>,
+    /// `None` sends every request to its origin, for comparison.
+    pub caches: Option<Caches>,
+}
+
+impl Catalog {
+    pub fn router(self) -> Router {
+        Router::new()
+            .route("/products/{sku}", get(get_product).put(put_product))
+            .route("/rates/{currency}", get(get_rate))
+            .route("/stats", get(get_stats))
+            .with_state(Arc::new(self))
+    }
+}
+
+/// The body of a `PUT`.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewPrice {
+    pub price_cents: u32,
+}
+
+type Shared = State<Arc<Catalog>>;
+type Reply<T> = Result<Json<T>, Failure>;
+
+async fn get_product(State(catalog): Shared, Path(sku): Path<String>) -> Reply<Product> {
+    let Some(caches) = &catalog.caches else {
+        return found(catalog.database.product(&sku).await?);
+    };
+    // The closure runs only on a miss or a due refresh, so a hit clones no pool.
+    let product = caches.products.get_with(sku, |sku: String| {
+        let database = catalog.database.clone();
+        async move { Ok(database.product(&sku).await?) }
+    });
+    found(product.await?)
+}
+
+async fn put_product(
+    State(catalog): Shared,
+    Path(sku): Path<String>,
+    Json(new): Json<NewPrice>,
+) -> Reply<Product> {
+    // A task of its own: axum drops a handler whose client hangs up, perhaps between the two steps.
+    let write = tokio::spawn(async move {
+        let written = catalog.database.set_price(&sku, new.price_cents).await;
+        // Also after an error, since the row may have changed all the same.
+        if let Some(caches) = &catalog.caches {
+            caches.products.invalidate(sku);
+        }
+        written
+    });
+    found(write.await??)
+}
+
+async fn get_rate(State(catalog): Shared, Path(currency): Path<String>) -> Reply<Rate> {
+    found(match &catalog.caches {
+        Some(caches) => caches.rates.get(currency).await?,
+        None => catalog.upstream.rate(&currency).await?,
+    })
+}
+
+async fn get_stats(State(catalog): Shared) -> Reply<Value> {
+    let counts = |stats: Stats| {
+        json!({
+            "hits": stats.hits,
+            "misses": stats.misses,
+            "loads": stats.loads,
+            "refreshes": stats.refreshes,
+            "evictions": stats.evictions,
+        })
+    };
+    found(catalog.caches.as_ref().map(|caches| {
+        json!({
+            "products": counts(caches.products.stats()),
+            "rates": counts(caches.rates.stats()),
+        })
+    }))
+}
+
+fn found<T>(value: Option<T>) -> Reply<T> {
+    value.map(Json).ok_or(Failure::NotFound)
+}
+
+enum Failure {
+    NotFound,
+    Origin(String),
+}
+
+impl<E: std::error::Error> From<E> for Failure {
+    fn from(error: E) -> Self {
+        Self::Origin(error.to_string())
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let (status, error) = match self {
+            Self::NotFound => (StatusCode::NOT_FOUND, "not found".to_owned()),
+            Self::Origin(error) => (StatusCode::BAD_GATEWAY, error),
+        };
+        (status, Json(json!({ "error": error }))).into_response()
+    }
+}
