@@ -60,9 +60,14 @@ impl Database {
             url.starts_with("postgres://") || url.starts_with("postgresql://"),
             "--database-url must look like postgres://USER:PASSWORD@HOST:PORT/DATABASE"
         );
-        let opened = Self::open(url, None).await;
-        // Only the outermost message, as sqlx repeats the cause in it.
-        opened.map_err(|error| anyhow!("cannot use the database at --database-url: {error}"))
+        Self::open(url, None).await.map_err(|error| {
+            // sqlx repeats a cause in its message, and adds a line of Postgres's source to a refusal.
+            let cause = match error.downcast_ref() {
+                Some(sqlx::Error::Database(refusal)) => refusal.message().to_owned(),
+                _ => error.to_string(),
+            };
+            anyhow!("cannot use the database at --database-url: {cause}")
+        })
     }
 
     async fn open(url: &str, directory: Option<TempDir>) -> Result<Self> {
