@@ -9,7 +9,7 @@ use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use cortado::{AsyncCache, Clock};
-use foldhash::fast::RandomState;
+use foldhash::quality::RandomState;
 
 /// Longer than any run, so that every hit checks the age and none acts on it.
 const REFRESH_AFTER: Duration = Duration::from_secs(3_600);
@@ -107,6 +107,8 @@ impl<K: Datum, V: Datum> Contender<K, V> for Cortado<K, V> {
 }
 
 /// moka has no refresh, so its entries only expire.
+///
+/// Its table probes linearly, so it gets the better mixed foldhash, for one more multiplication.
 pub struct Moka<K, V>(moka::future::Cache<K, V, RandomState>);
 
 impl<K: Datum, V: Datum> Contender<K, V> for Moka<K, V> {
