@@ -25,4 +25,5 @@ mod panics;
 mod reentry;
 mod refresh;
 mod runtimes;
+mod starvation;
 mod stats;
