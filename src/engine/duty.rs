@@ -3,11 +3,12 @@
 //! The writer who finds the log unattended summons the cache's task, or does the work itself if
 //! there is none. Other writers help when a batch has built up, and must when the log is full.
 
-use super::maintenance::Progress;
+use super::maintenance::{Keeper, Progress};
 use super::write_log::{Duty, Mark, Pressure};
 use super::{CacheKey, CacheValue, Engine};
 use crate::latch::Watch;
 use crate::policy::Precision;
+use crate::sync::MutexGuard;
 use crate::time::Tick;
 
 /// How many passes a caller gives to others' writes and to expiry before it hands over.
@@ -50,14 +51,28 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         }
     }
 
+    /// Asks the cache's task to attend to the log. Returns false if there is none.
+    pub(super) fn summon(&self) -> bool {
+        self.janitor
+            .as_ref()
+            .is_some_and(|janitor| janitor.summon())
+    }
+
+    /// The keeper, once what an earlier `invalidate_all` left is gone. A caller who clears faster
+    /// than the task reclaims is slowed down, so cleared tables cannot pile up.
+    pub(super) fn reclaimed_keeper(&self) -> MutexGuard<'_, Keeper<K, V>> {
+        loop {
+            let keeper = self.keeper.lock();
+            if !keeper.is_reclaiming() || self.local().depth() > 0 {
+                return keeper;
+            }
+            self.pass(keeper, Precision::Coarse);
+        }
+    }
+
     fn take_part(&self, duty: Duty) {
         let local = self.local();
-        if duty.attend
-            && !self
-                .janitor
-                .as_ref()
-                .is_some_and(|janitor| janitor.summon())
-        {
+        if duty.attend && !self.summon() {
             local.promise_upkeep();
         }
         match duty.pressure {

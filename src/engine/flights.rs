@@ -14,6 +14,7 @@ use crate::error::{Error, ErrorKind};
 use crate::latch::{Latch, Watch};
 use crate::panics::{contain, discard};
 use crate::policy::KeyHash;
+use crate::time::Tick;
 
 /// A burst of loads may leave a large table behind. One this small is worth keeping.
 const KEPT_CAPACITY: usize = 32;
@@ -67,12 +68,17 @@ pub(super) struct Flight<K, V> {
     id: LoadId,
     pub(super) purpose: Purpose,
     standing: Standing,
+    pub(super) timeout: Tick,
     pub(super) outcome: Option<Arc<Latch<Outcome<V>>>>,
 }
 
 impl<K, V> Flight<K, V> {
     pub(super) fn is_fenced(&self) -> bool {
         self.standing == Standing::Fenced
+    }
+
+    pub(super) fn fence(&mut self) {
+        self.standing = Standing::Fenced;
     }
 
     pub(super) fn may_store(&self) -> bool {
@@ -112,6 +118,7 @@ impl<K, V> Flights<K, V> {
             id,
             purpose,
             standing: Standing::Open,
+            timeout: Tick::NEVER,
             outcome: None,
         };
         self.0.insert_unique(hash.0, flight, |flight| flight.hash.0);
@@ -141,9 +148,7 @@ impl<K, V> Flights<K, V> {
     }
 
     pub(super) fn fence_all(&mut self) {
-        self.0
-            .iter_mut()
-            .for_each(|flight| flight.standing = Standing::Fenced);
+        self.0.iter_mut().for_each(Flight::fence);
     }
 
     /// The one flight of a key that callers may still join.
@@ -169,7 +174,7 @@ impl<K, V> Flights<K, V> {
     #[inline]
     pub(super) fn fence(&mut self, hash: KeyHash, is: impl Fn(&K) -> bool) {
         if let Some(flight) = self.open(hash, is) {
-            flight.standing = Standing::Fenced;
+            flight.fence();
         }
     }
 

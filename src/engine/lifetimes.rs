@@ -29,6 +29,12 @@ impl Schedule {
         ceiling: Tick::NEVER,
         refresh: Tick::NEVER,
     };
+
+    /// `now` may have been read before the value was written, by a caller who waited for the lock.
+    #[inline]
+    pub(super) fn is_live(&self, now: Tick) -> bool {
+        now.max(self.written) < self.expires
+    }
 }
 
 /// A schedule as it is stored: readers move its expiry under a shared lock.

@@ -64,15 +64,15 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         if let Some(found) = stripe.table.get(hash, key) {
             let (terms, now) = (found.terms(), self.lifetimes.now());
             if terms.is_live(now) {
-                let value = found.value().clone();
                 counters.hits.bump();
+                let value = found.value().clone();
                 return Boarding::Arrived(Answer { value, terms });
             }
         }
         counters.misses.bump();
-        if let Some(flight) = stripe.flights.open(hash, |loading| loading == key) {
+        if let Some(waiter) = self.join(&mut stripe, hash, key) {
             counters.joined.bump();
-            return Boarding::Join(flight.join());
+            return Boarding::Join(waiter);
         }
         match self.admit_load().and(means) {
             Ok(means) => Boarding::Lead {
@@ -93,8 +93,8 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     ) -> Boarding<V, R> {
         let now = self.lifetimes.now();
         let mut stripe = self.store.stripe(hash).write();
-        if let Some(flight) = stripe.flights.open(hash, |loading| loading == key) {
-            return Boarding::Join(flight.join());
+        if let Some(waiter) = self.join(&mut stripe, hash, key) {
+            return Boarding::Join(waiter);
         }
         let means = match self.admit_load().and(means) {
             Ok(means) => means,
@@ -134,7 +134,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
 
     /// Called under the stripe lock, so that a load either is refused or is seen by `close`.
     #[inline]
-    fn admit_load(&self) -> Result<(), ErrorKind> {
+    pub(super) fn admit_load(&self) -> Result<(), ErrorKind> {
         if self.closed.load(Ordering::SeqCst) {
             Err(ErrorKind::Closed)
         } else {
@@ -146,14 +146,26 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         self.closed.store(true, Ordering::SeqCst);
     }
 
-    /// Where the outcome of a flight will appear.
-    pub(crate) fn outcome_of(&self, ticket: &Ticket) -> Arc<Latch<Outcome<V>>> {
+    /// Notes that a flight has moved to a task, and returns where its outcome will appear.
+    pub(crate) fn detach(&self, ticket: &Ticket, timeout: Tick) -> Arc<Latch<Outcome<V>>> {
         let mut stripe = self.store.stripe(ticket.hash).write();
-        stripe
-            .flights
-            .of(ticket)
-            .map(Flight::latch)
-            .unwrap_or_default()
+        let Some(flight) = stripe.flights.of(ticket) else {
+            return Arc::default();
+        };
+        flight.timeout = timeout;
+        flight.latch()
+    }
+
+    /// Joins the key's flight, if it has one. A flight that is past its timeout is stranded on a
+    /// runtime that nobody drives, and must not take more callers with it.
+    #[inline]
+    fn join(&self, stripe: &mut Stripe<K, V>, hash: KeyHash, key: &K) -> Option<Waiter<V>> {
+        let flight = stripe.flights.open(hash, |loading| loading == key)?;
+        if self.clock().now() >= flight.timeout {
+            flight.fence();
+            return None;
+        }
+        Some(flight.join())
     }
 
     /// A watch on every flight now running.
@@ -216,17 +228,12 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let others = flight.outcome.take();
         let mut unused = (None, None);
         let aftermath = self.apply(&mut stripe, hash, flight, effect, now, &mut unused);
-        // The flight is no longer listed, so `settle` must learn of its notices another way.
-        let delivery =
-            (aftermath.has_notices() && self.removals_show()).then(|| self.log.begin_delivery());
         drop(stripe);
 
         discard(unused.0);
         discard(unused.1);
         let duty = self.notify(aftermath);
-        if let Some(delivery) = delivery {
-            self.log.end_delivery(delivery);
-        }
+
         let announced = announce(outcome, others);
         self.discharge(duty);
         announced

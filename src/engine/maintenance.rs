@@ -39,7 +39,8 @@ impl<K, V> Keeper<K, V> {
         Self {
             policy,
             inbox: Vec::new(),
-            early_hits: Vec::new(),
+            // A hit may push to this, and must not allocate.
+            early_hits: Vec::with_capacity(MAX_EARLY_HITS),
             hits_counted: 0,
             evicting: false,
             graveyard: VecDeque::new(),
@@ -51,6 +52,10 @@ impl<K, V> Keeper<K, V> {
         if !remains.is_empty() {
             self.graveyard.push_back((remains, now));
         }
+    }
+
+    pub(super) fn is_reclaiming(&self) -> bool {
+        !self.graveyard.is_empty() || !self.scrap.is_empty()
     }
 
     pub(super) fn forget_all(&mut self) {
@@ -272,7 +277,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         {
             keeper.scrap.pop();
         }
-        !keeper.graveyard.is_empty() || !keeper.scrap.is_empty()
+        keeper.is_reclaiming()
     }
 
     #[inline]

@@ -44,6 +44,7 @@ use self::store::Store;
 use self::write_log::WriteLog;
 use crate::clock::Clock;
 use crate::config::Config;
+use crate::panics::contain;
 use crate::policy::{Bound, Policy, Weight};
 use crate::stats::{Counters, Stats};
 use crate::sync::{AtomicBool, Mutex, PerThread};
@@ -150,7 +151,16 @@ impl<K, V> Engine<K, V> {
 
     #[inline]
     fn local(&self) -> &Local {
-        self.locals.get_or_default()
+        match self.locals.get() {
+            Some(local) => local,
+            None => self.first_local(),
+        }
+    }
+
+    /// In a thread-local's destructor, the first try panics just after the thread gets its id.
+    #[cold]
+    fn first_local(&self) -> &Local {
+        contain(|| self.locals.get_or_default()).unwrap_or_else(|_| self.locals.get_or_default())
     }
 }
 

@@ -39,25 +39,22 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             && let Some(times) = found.times()
         {
             let schedule = times.schedule();
-            if now >= schedule.expires {
+            if !schedule.is_live(now) {
                 return Lookup::Absent;
             }
             self.lifetimes.touch(times, now);
-            due = now >= schedule.refresh && !stripe.flights.is_loading(hash, &is);
+            due = now >= schedule.refresh
+                && !stripe.flights.is_loading(hash, &is)
+                && self.admit_load().is_ok();
         }
+        let hits = local.counters.hits.bump();
         let taken = take(&found, now);
         let offer = self
             .stamps
             .record(&found.record.stamp, &local.reads, || found.record.id());
         drop(stripe);
 
-        if local
-            .counters
-            .hits
-            .bump()
-            .is_multiple_of(HITS_BETWEEN_REPORTS)
-            || offer != Offer::Taken
-        {
+        if hits.is_multiple_of(HITS_BETWEEN_REPORTS) || offer != Offer::Taken {
             self.report_reads();
         }
         if due {

@@ -41,7 +41,7 @@ pub(crate) struct Terms {
 impl Terms {
     #[inline]
     pub(super) fn is_live(&self, now: Tick) -> bool {
-        now < self.schedule.expires
+        self.schedule.is_live(now)
     }
 
     pub(super) fn describe<V>(&self, value: V, now: Tick) -> Entry<V> {

@@ -4,7 +4,7 @@
 use super::notices::Notice;
 use super::store::Stripe;
 use super::table::{Stored, Terms};
-use super::write_log::{Duty, Event};
+use super::write_log::{Delivery, Duty, Event};
 use super::{CacheKey, CacheValue, Engine};
 use crate::panics::{contain, discard};
 use crate::policy::{Address, EntryId, KeyHash, Put, Weight};
@@ -17,6 +17,8 @@ pub(super) struct Aftermath<K, V> {
     pub(super) old: Option<Notice<K, V>>,
     pub(super) refused: Option<Notice<K, V>>,
     pub(super) duty: Duty,
+    /// Begun under the lock, so that `settle` cannot miss the notices.
+    pub(super) delivery: Option<Delivery>,
 }
 
 impl<K, V> Aftermath<K, V> {
@@ -24,11 +26,8 @@ impl<K, V> Aftermath<K, V> {
         old: None,
         refused: None,
         duty: Duty::NONE,
+        delivery: None,
     };
-
-    pub(super) fn has_notices(&self) -> bool {
-        self.old.is_some() || self.refused.is_some()
-    }
 }
 
 impl<K: CacheKey, V: CacheValue> Engine<K, V> {
@@ -72,7 +71,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     pub(crate) fn invalidate_all(&self) {
         let now = self.lifetimes.now();
         // With the keeper held too, no pass can act on a slot from before the slots restart.
-        let mut keeper = self.keeper.lock();
+        let mut keeper = self.reclaimed_keeper();
         let mut stripes: Vec<_> = self.store.stripes().map(|stripe| stripe.write()).collect();
         for stripe in &mut stripes {
             stripe.flights.fence_all();
@@ -105,7 +104,11 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         terms: Terms,
     ) -> Aftermath<K, V> {
         let now = terms.schedule.written;
-        let refuse = |key, value| Some(self.notice(key, value, RemovalCause::Size));
+        let refuse = |key, value, removal: Aftermath<K, V>| Aftermath {
+            refused: Some(self.notice(key, value, RemovalCause::Size)),
+            delivery: removal.delivery.or_else(|| self.begin_delivery()),
+            ..removal
+        };
         if terms.weight > self.budget {
             let removal = self.remove(
                 stripe,
@@ -114,10 +117,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 RemovalCause::Replaced,
                 now,
             );
-            return Aftermath {
-                refused: refuse(key, value),
-                ..removal
-            };
+            return refuse(key, value, removal);
         }
         let (id, old) = match stripe
             .table
@@ -126,16 +126,15 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             Stored::New(id) => (id, None),
             Stored::Over(id, old) => (id, Some(self.notice_of(old, RemovalCause::Replaced, now))),
             Stored::NoSlot(key, value) => {
-                return Aftermath {
-                    refused: refuse(key, value),
-                    ..Aftermath::NONE
-                };
+                return refuse(key, value, Aftermath::NONE);
             }
         };
+        let delivery = old.as_ref().and_then(|_| self.begin_delivery());
         Aftermath {
             old,
             refused: None,
             duty: self.log_put(hash, id, terms),
+            delivery,
         }
     }
 
@@ -155,7 +154,12 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             old: Some(self.notice_of(removed, cause, now)),
             refused: None,
             duty,
+            delivery: self.begin_delivery(),
         }
+    }
+
+    fn begin_delivery(&self) -> Option<Delivery> {
+        self.listener.as_ref().map(|_| self.log.begin_delivery())
     }
 
     #[inline]
@@ -185,12 +189,23 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
 
     /// Delivers a change's notices, and returns what its writer still owes the log.
     #[inline]
-    pub(super) fn notify(&self, Aftermath { old, refused, duty }: Aftermath<K, V>) -> Duty {
+    pub(super) fn notify(&self, aftermath: Aftermath<K, V>) -> Duty {
+        let Aftermath {
+            old,
+            refused,
+            mut duty,
+            delivery,
+        } = aftermath;
+        // First, so that upkeep does not wait for a slow listener.
+        duty.attend = duty.attend && !self.summon();
         if let Some(notice) = old {
             self.deliver(notice);
         }
         if let Some(notice) = refused {
             self.deliver(notice);
+        }
+        if let Some(delivery) = delivery {
+            self.log.end_delivery(delivery);
         }
         duty
     }

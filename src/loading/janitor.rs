@@ -64,6 +64,7 @@ impl Task {
     #[inline]
     pub(super) fn revive(&self) {
         if self.missed.load(Ordering::Relaxed) {
+            self.missed.store(false, Ordering::Relaxed);
             self.summon();
         }
     }
@@ -182,7 +183,9 @@ impl Drop for Post {
     fn drop(&mut self) {
         let task = &self.0;
         task.runtimes.remember(None);
-        task.missed.store(true, Ordering::Relaxed);
+        // With a chosen runtime there is no other to move to.
+        task.missed
+            .store(!task.runtimes.is_chosen(), Ordering::Relaxed);
         task.running.store(false, Ordering::SeqCst);
         // A writer may have counted on this task just now.
         if let Some(chores) = task.charge.get().and_then(|charge| charge.chores.upgrade()) {

@@ -51,11 +51,11 @@ pub(super) fn spawn<K: CacheKey, V: CacheValue>(
     ticket: Ticket,
     call: Call<Loaded<V>>,
 ) -> Waiter<V> {
-    let outcome = engine.outcome_of(&ticket);
-    let waiter = Waiter::new(ticket.id(), outcome.clone());
     let clock = engine.clock().clone();
     let started = runtime.enter(|| clock.now());
     let deadline = started + engine.config().load_timeout().into();
+    let outcome = engine.detach(&ticket, deadline);
+    let waiter = Waiter::new(ticket.id(), outcome.clone());
     let mut job = Job {
         engine: Arc::downgrade(engine),
         ticket: Some(ticket),
@@ -65,7 +65,8 @@ pub(super) fn spawn<K: CacheKey, V: CacheValue>(
     runtime.spawn(async move {
         // Only a cache that is being dropped ends the flight before this task does.
         let mut abandoned = outcome.watch();
-        let mut timeout = pin!(clock.sleep_until(deadline));
+        // A loader that is always ready uses up tokio's budget, which would silence the timer.
+        let mut timeout = pin!(tokio::task::unconstrained(clock.sleep_until(deadline)));
         let result = poll_fn(|cx| {
             if let Poll::Ready(result) = job.call.poll(cx) {
                 Poll::Ready(result)

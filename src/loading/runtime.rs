@@ -104,6 +104,10 @@ impl Runtimes {
         }
     }
 
+    pub(super) fn is_chosen(&self) -> bool {
+        self.chosen.is_some()
+    }
+
     pub(super) fn remember(&self, runtime: Option<&Runtime>) {
         let old = std::mem::replace(
             &mut *self.last_known.lock(),

@@ -18,6 +18,7 @@ async fn g2_a_loader_that_uses_up_every_turn_still_times_out() {
             tokio::task::consume_budget().await;
         }
     }));
+    run_tasks().await;
     tokio::time::advance(secs(2)).await;
     run_tasks().await;
     assert_eq!(
