@@ -60,13 +60,14 @@ impl fmt::Display for ErrorKind {
 /// assert!(error.downcast_ref::<ParseIntError>().is_some());
 /// # }
 /// ```
-#[derive(Clone, Debug)]
-pub struct Error {
+#[derive(Clone)]
+pub struct Error(Arc<Failure>); // One word, so that a hit's `Result` travels in registers.
+
+struct Failure {
     kind: ErrorKind,
-    cause: Option<Arc<Cause>>,
+    cause: Option<Cause>,
 }
 
-#[derive(Debug)]
 enum Cause {
     Boxed(BoxError),
     /// Kept whole, since boxing one hides the type of what it wraps.
@@ -107,14 +108,14 @@ impl Cause {
 impl Error {
     /// What kind of failure this is.
     pub fn kind(&self) -> ErrorKind {
-        self.kind
+        self.0.kind
     }
 
     /// The loader's own error, or the first of its sources, that is an `E`.
     ///
     /// With the `anyhow` feature this also reaches through an `anyhow::Error`.
     pub fn downcast_ref<E: StdError + Send + Sync + 'static>(&self) -> Option<&E> {
-        let cause = self.cause.as_deref()?;
+        let cause = self.0.cause.as_ref()?;
         let mut sources = std::iter::successors(cause.as_error().source(), |&error| error.source());
         // An `Error` in the chain does not list its own cause among its sources.
         cause.downcast_ref().or_else(|| {
@@ -126,25 +127,37 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind) -> Self {
-        Self { kind, cause: None }
+        Self::caused(kind, None)
+    }
+
+    #[cold]
+    fn caused(kind: ErrorKind, cause: Option<Cause>) -> Self {
+        Self(Arc::new(Failure { kind, cause }))
     }
 
     pub(crate) fn panicked(panic: Panic) -> Self {
-        let cause = panic
-            .message()
-            .map(|text| Arc::new(Cause::Boxed(text.into())));
-        Self {
-            kind: ErrorKind::Panicked,
-            cause,
-        }
+        Self::caused(
+            ErrorKind::Panicked,
+            panic.message().map(|text| Cause::Boxed(text.into())),
+        )
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let cause = self.0.cause.as_ref().map(Cause::as_error);
+        f.debug_struct("Error")
+            .field("kind", &self.kind())
+            .field("cause", &cause)
+            .finish()
     }
 }
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.cause {
-            Some(cause) => write!(f, "{}: {}", self.kind, cause.as_error()),
-            None => self.kind.fmt(f),
+        match &self.0.cause {
+            Some(cause) => write!(f, "{}: {}", self.kind(), cause.as_error()),
+            None => self.kind().fmt(f),
         }
     }
 }
@@ -152,7 +165,7 @@ impl fmt::Display for Error {
 impl StdError for Error {
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
         // The cause's own text is in `Display`, so a report of the chain must not repeat it.
-        self.cause.as_deref()?.as_error().source()
+        self.0.cause.as_ref()?.as_error().source()
     }
 }
 
@@ -225,10 +238,7 @@ impl<E: Into<BoxError> + 'static> From<E> for LoadError {
             .as_ref()
             .and_then(Cause::downcast_ref::<Error>)
             .cloned();
-        Self::of(passed_on.unwrap_or_else(|| Error {
-            kind: ErrorKind::Load,
-            cause: cause.map(Arc::new),
-        }))
+        Self::of(passed_on.unwrap_or_else(|| Error::caused(ErrorKind::Load, cause)))
     }
 }
 

@@ -57,6 +57,7 @@ impl Counter {
         count
     }
 
+    #[inline]
     pub(crate) fn add(&self, amount: u64) {
         self.0
             .store(self.get().saturating_add(amount), Ordering::Relaxed);

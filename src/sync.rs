@@ -4,6 +4,7 @@ pub(crate) use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 pub(crate) use std::thread_local;
 
 pub(crate) use parking_lot::{Mutex, MutexGuard, RwLock};
+pub(crate) use try_lock::{Locked, TryLock};
 
 /// One `T` for each thread that asks, all of which any thread can list.
 pub(crate) type PerThread<T> = ::thread_local::ThreadLocal<T>;
@@ -13,4 +14,19 @@ pub(crate) fn cores() -> usize {
     // Asking reads several files on Linux, which would dominate building a cache.
     static CORES: std::sync::OnceLock<usize> = std::sync::OnceLock::new();
     *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
+}
+
+/// Retries until another thread leaves a short critical section. If that thread has lost its core,
+/// this one sleeps, so that no priority can keep it from running.
+pub(crate) fn spin_until<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
+    let backoff = crossbeam_utils::Backoff::new();
+    loop {
+        match attempt() {
+            Some(value) => return value,
+            None if backoff.is_completed() => {
+                std::thread::sleep(std::time::Duration::from_micros(20))
+            }
+            None => backoff.snooze(),
+        }
+    }
 }

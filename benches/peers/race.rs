@@ -42,7 +42,13 @@ impl Race {
             });
         }
         for lane in &mut lanes {
-            lane.run(WARM_UP_OPERATIONS);
+            // A first hit costs every cache more than later ones, so go once round the keys.
+            let lap = if work.operation == Operation::Hit {
+                work.requests.len() as u64
+            } else {
+                0
+            };
+            lane.run(WARM_UP_OPERATIONS.max(lap));
         }
         Self {
             operation: work.operation,

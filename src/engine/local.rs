@@ -1,11 +1,13 @@
 //! What each thread keeps for itself in a cache, so that a hit writes no shared counter.
 
+use super::lease::Row;
 use super::read_buffer::ReadBuffer;
 use crate::stats::Counters;
 use crate::sync::{AtomicBool, AtomicU8, Ordering};
 
-#[derive(Default)]
+#[repr(C)] // What every hit needs comes first.
 pub(super) struct Local {
+    pub(super) row: Row,
     pub(super) counters: Counters,
     pub(super) reads: ReadBuffer,
     /// How many maintenance passes this thread is inside: their listeners may call the cache.
@@ -15,6 +17,16 @@ pub(super) struct Local {
 }
 
 impl Local {
+    pub(super) fn new(row: Row) -> Self {
+        Self {
+            row,
+            counters: Counters::default(),
+            reads: ReadBuffer::default(),
+            depth: AtomicU8::new(0),
+            owes_upkeep: AtomicBool::new(false),
+        }
+    }
+
     pub(super) fn depth(&self) -> u8 {
         self.depth.load(Ordering::Relaxed)
     }

@@ -11,6 +11,7 @@ mod audit;
 pub(crate) mod cycle;
 mod duty;
 mod flights;
+mod lease;
 mod lifetimes;
 mod load;
 mod local;
@@ -160,7 +161,11 @@ impl<K, V> Engine<K, V> {
     /// In a thread-local's destructor, the first try panics just after the thread gets its id.
     #[cold]
     fn first_local(&self) -> &Local {
-        contain(|| self.locals.get_or_default()).unwrap_or_else(|_| self.locals.get_or_default())
+        let enrol = || {
+            self.locals
+                .get_or(|| CachePadded::new(Local::new(self.store.enrol())))
+        };
+        contain(enrol).unwrap_or_else(|_| enrol())
     }
 }
 

@@ -30,38 +30,48 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     ) -> Lookup<T> {
         let local = self.local();
         let now = self.lifetimes.now();
-        let stripe = self.store.stripe(hash).read();
-        let Some(found) = stripe.table.find(hash, |record| is(&record.key)) else {
+        let hit = self.store.view(
+            local.row,
+            hash,
+            #[inline(always)]
+            |table| {
+                let found = table.find(hash, |record| is(&record.key))?;
+                let mut aged = false;
+                if self.lifetimes.is_timed()
+                    && let Some(times) = found.times()
+                {
+                    let schedule = times.schedule();
+                    if !schedule.is_live(now) {
+                        return None;
+                    }
+                    self.lifetimes.touch(times, now);
+                    aged = now >= schedule.refresh;
+                }
+                let hits = local.counters.hits.bump();
+                let offer = self
+                    .stamps
+                    .record(&found.record.stamp, &local.reads, || found.record.id());
+                let report = hits.is_multiple_of(HITS_BETWEEN_REPORTS) || offer != Offer::Taken;
+                Some((take(&found, now), aged, report))
+            },
+        );
+        let Some((taken, aged, report)) = hit else {
             return Lookup::Absent;
         };
-        let mut due = false;
-        if self.lifetimes.is_timed()
-            && let Some(times) = found.times()
-        {
-            let schedule = times.schedule();
-            if !schedule.is_live(now) {
-                return Lookup::Absent;
-            }
-            self.lifetimes.touch(times, now);
-            due = now >= schedule.refresh
-                && !stripe.flights.is_loading(hash, &is)
-                && self.admit_load().is_ok();
-        }
-        let hits = local.counters.hits.bump();
-        let taken = take(&found, now);
-        let offer = self
-            .stamps
-            .record(&found.record.stamp, &local.reads, || found.record.id());
-        drop(stripe);
-
-        if hits.is_multiple_of(HITS_BETWEEN_REPORTS) || offer != Offer::Taken {
+        if report {
             self.report_reads();
         }
-        if due {
+        if aged && self.could_refresh(hash, is) {
             Lookup::DueForRefresh(taken)
         } else {
             Lookup::Fresh(taken)
         }
+    }
+
+    /// Spares the hits that come during a refresh from making a key and taking the write lock.
+    #[cold]
+    fn could_refresh(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> bool {
+        self.admit_load().is_ok() && !self.store.stripe(hash).read().flights.is_loading(hash, is)
     }
 
     #[inline]

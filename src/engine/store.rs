@@ -5,9 +5,12 @@
 
 use std::hash::{BuildHasher, Hash};
 
+use std::sync::Arc;
+
 use crossbeam_utils::CachePadded;
 
 use super::flights::Flights;
+use super::lease::{Lender, Row, Seats};
 use super::slots::Position;
 use super::table::Table;
 use crate::policy::{Bound, KeyHash};
@@ -38,7 +41,7 @@ pub(crate) fn hash_key(hasher: &impl BuildHasher, key: &impl Hash) -> KeyHash {
 /// The entries and running loads of the keys that share a lock.
 #[repr(C)] // The table's header shares a cache line with the lock word.
 pub(super) struct Stripe<K, V> {
-    pub(super) table: Table<K, V>,
+    pub(super) table: Lender<Table<K, V>>,
     pub(super) flights: Flights<K, V>,
 }
 
@@ -53,6 +56,7 @@ pub(super) type StripeLock<K, V> = RwLock<Stripe<K, V>>;
 
 pub(super) struct Store<K, V> {
     stripes: Box<[CachePadded<StripeLock<K, V>>]>,
+    seats: Arc<Seats<Table<K, V>>>,
     pub(super) rehash: Rehash<K>,
 }
 
@@ -73,15 +77,20 @@ impl<K, V> Store<K, V> {
             .min(MAX_STRIPES)
             .next_power_of_two();
         let reserved = (initial.unwrap_or(0).min(MAX_RESERVED) as u64).min(most) as usize;
+        let seats = Arc::new(Seats::new(count));
         let stripe = |stripe| {
-            let mut table = Table::new(
-                Position {
-                    stripe,
-                    bits: count.ilog2(),
-                },
-                timed,
-            );
+            let empty = || {
+                Table::new(
+                    Position {
+                        stripe,
+                        bits: count.ilog2(),
+                    },
+                    timed,
+                )
+            };
+            let mut table = empty();
             table.reserve(reserved.div_ceil(count), &rehash);
+            let table = Lender::new(table, empty(), stripe as usize, seats.clone());
             CachePadded::new(RwLock::new(Stripe {
                 table,
                 flights: Flights::default(),
@@ -89,13 +98,52 @@ impl<K, V> Store<K, V> {
         };
         Self {
             stripes: (0..count as u32).map(stripe).collect(),
+            seats,
             rehash,
         }
     }
 
     #[inline]
     pub(super) fn stripe(&self, hash: KeyHash) -> &StripeLock<K, V> {
-        &self.stripes[(hash.0 >> STRIPE_SHIFT) as usize & (self.stripes.len() - 1)]
+        &self.stripes[self.index(hash)]
+    }
+
+    #[inline]
+    fn index(&self, hash: KeyHash) -> usize {
+        (hash.0 >> STRIPE_SHIFT) as usize & (self.stripes.len() - 1)
+    }
+
+    /// Prepares for this thread's reads.
+    pub(super) fn enrol(&self) -> Row {
+        self.seats.enrol()
+    }
+
+    /// Reads the table that a key is in: through this thread's lease if it has one.
+    #[inline]
+    pub(super) fn view<T>(
+        &self,
+        row: Row,
+        hash: KeyHash,
+        read: impl FnOnce(&Table<K, V>) -> T,
+    ) -> T {
+        let index = self.index(hash);
+        if let Some(lease) = self.seats.lease(row, index)
+            && let Some(table) = &*lease
+        {
+            return read(table);
+        }
+        let stripe = self.stripes[index].read();
+        let result = read(&stripe.table);
+        if stripe.table.note_read(row) {
+            drop(stripe);
+            self.lend(index);
+        }
+        result
+    }
+
+    #[cold]
+    fn lend(&self, index: usize) {
+        self.stripes[index].write().table.lend();
     }
 
     /// Every stripe, in the order in which several must be locked.

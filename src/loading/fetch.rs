@@ -17,7 +17,8 @@ use crate::policy::KeyHash;
 /// Where a call stands after its first poll.
 pub(crate) enum Step<T, V> {
     Done(Result<T, Error>),
-    Wait(Waiter<V>),
+    /// Boxed, so that the future of a hit has little to copy and to drop.
+    Wait(Box<Waiter<V>>),
 }
 
 impl<V: Clone> Step<V, V> {
@@ -91,7 +92,7 @@ impl<K: CacheKey, V: CacheValue> Loads<K, V> {
                 return self.lead(&means, ticket, key, old, source);
             }
             Ok((Boarding::Arrived(answer), key)) => (Step::Done(Ok(answer.value)), key),
-            Ok((Boarding::Join(waiter), key)) => (Step::Wait(waiter), key),
+            Ok((Boarding::Join(waiter), key)) => (Step::Wait(Box::new(waiter)), key),
             Ok((Boarding::Refused(error), key)) => (Step::Done(Err(error)), key),
             Err(panic) => return Step::Done(Err(Error::panicked(panic))),
         };
@@ -123,7 +124,12 @@ impl<K: CacheKey, V: CacheValue> Loads<K, V> {
                 } {
                     Poll::Ready(result) => result,
                     Poll::Pending => {
-                        return Step::Wait(job::spawn(&self.engine, runtime, ticket, call));
+                        return Step::Wait(Box::new(job::spawn(
+                            &self.engine,
+                            runtime,
+                            ticket,
+                            call,
+                        )));
                     }
                 }
             }

@@ -21,7 +21,7 @@ struct Fetch<'a, K, V, S, Q, M, L> {
     loads: &'a Loads<K, V>,
     hasher: &'a S,
     request: Option<(Q, L)>,
-    waiter: Option<Waiter<V>>,
+    waiter: Option<Box<Waiter<V>>>,
     marker: PhantomData<fn() -> M>,
 }
 
@@ -58,7 +58,7 @@ impl<K: CacheKey, V: CacheValue, S: BuildHasher, Q: Key<K, M>, M, L: Source<K, V
 
 #[inline(never)]
 fn poll_waiter<V: Clone>(
-    waiter: &mut Option<Waiter<V>>,
+    waiter: &mut Option<Box<Waiter<V>>>,
     cx: &Context<'_>,
 ) -> Poll<Result<V, Error>> {
     let Some(waiting) = waiter else {
