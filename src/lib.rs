@@ -94,3 +94,10 @@ pub mod marker {
     pub use crate::builder::{ForAsyncCache, ForCache, ForLoadingCache, OnTokio};
     pub use crate::key::{Borrowed, Owned};
 }
+
+/// Compiles and runs the code in the manual.
+#[cfg(doctest)]
+mod manual {
+    #[doc = include_str!("../README.md")]
+    struct Readme;
+}
