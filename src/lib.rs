@@ -81,7 +81,7 @@ pub use self::key::Key;
 pub use self::loading::Loader;
 pub use self::loading_cache::AsyncLoadingCache;
 pub use self::stats::Stats;
-pub use self::values::{Entry, Reload, RemovalCause};
+pub use self::values::{Entry, EvictionPolicy, Op, Reload, RemovalCause, Status};
 pub use self::weak::{WeakAsyncCache, WeakAsyncLoadingCache, WeakCache};
 
 /// The named futures that the caches return.

@@ -46,3 +46,43 @@ pub enum Reload<V> {
     /// A value for the callers now waiting, not to be cached. The old value is removed.
     Uncached(V),
 }
+
+/// How a full cache chooses what to evict.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum EvictionPolicy {
+    /// W-TinyLFU, with its window sized from a history of evicted keys. It has the best hit ratio
+    /// of the three on most traffic, and the cheapest hits.
+    #[default]
+    Adaptive,
+    /// W-TinyLFU, with its window sized by hill climbing, as Caffeine 3 does it.
+    HillClimbing,
+    /// The least recently used entry goes. It is easy to predict, but a scan flushes the cache.
+    Lru,
+}
+
+/// What to do with a key's entry.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Op<V> {
+    /// Leave it as it is.
+    Keep,
+    /// Store this value.
+    Put(V),
+    /// Remove it.
+    Remove,
+}
+
+/// How a read got its value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Status {
+    /// It was cached.
+    Hit,
+    /// It was cached but due for refresh, which this read started or found running.
+    Refreshing,
+    /// This read loaded it.
+    Loaded,
+    /// This read shared a load that another had started.
+    Joined,
+}
