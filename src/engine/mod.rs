@@ -100,7 +100,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let bound = config.max_capacity.map_or(Bound::Unbounded, Bound::Entries);
         let lifetimes = Lifetimes::new(&config, hooks.clock);
         let seed = config.seed.unwrap_or_else(|| fastrand::u64(..));
-        let policy = Policy::new(bound, seed);
+        let policy = Policy::new(bound, crate::values::EvictionPolicy::Adaptive, seed);
         Self {
             store: Store::new(bound, config.initial_capacity, lifetimes.is_timed(), rehash),
             locals: PerThread::new(),

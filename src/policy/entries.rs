@@ -4,7 +4,7 @@
 //! weigher never allocates.
 
 use super::epoch::Stamp;
-use super::lists::{Item, Lists};
+use super::lists::{Direction, Item, Lists};
 use super::slab::Slab;
 use super::{Address, Bound, EntryId, Generation, KeyHash, Scrap, Slot, Weight};
 
@@ -119,6 +119,10 @@ impl Entries {
     #[inline]
     pub(super) fn front(&self, queue: Place) -> Option<Slot> {
         self.nodes.front(queue as usize)
+    }
+
+    pub(super) fn walk(&self, queue: Place, direction: Direction) -> impl Iterator<Item = Slot> {
+        self.nodes.walk(queue as usize, direction)
     }
 
     #[inline]

@@ -3,25 +3,29 @@
 //!
 //! New entries enter the window. Its overflow is the candidate, which enters probation if main has
 //! room, and must otherwise beat the victim at main's front. A hit in probation earns protection.
+//! With a window as large as the cache, this is exact LRU.
 
-use super::admission::Admission;
 use super::entries::{Entries, Node, Place};
 use super::epoch::{Epoch, Epochs};
 use super::history::Side;
+use super::learner::Learner;
+use super::popularity::Popularity;
 use super::split::Split;
 use super::{Address, Bound, EntryId, Put, Slot, Weight};
+use crate::values::EvictionPolicy;
 
 /// Entries that one call moves between queues. Only a very heavy entry displaces more, and later
 /// calls move the rest.
 const MOVES_PER_CALL: usize = 256;
 
 pub(super) struct Eviction {
+    kind: EvictionPolicy,
     is_weighted: bool,
     split: Split,
     /// The entries that a full cache holds, at least 1. With weights it is an estimate.
     full_count: u64,
     epochs: Epochs,
-    admission: Option<Admission>,
+    learner: Option<Learner>,
     /// A heavy candidate that has beaten some victims, and their weight.
     displaced: Option<(EntryId, u128)>,
     seed: u64,
@@ -29,18 +33,22 @@ pub(super) struct Eviction {
 
 impl Eviction {
     /// `None` if there is no bound to keep.
-    pub(super) fn new(bound: Bound, seed: u64) -> Option<Self> {
+    pub(super) fn new(bound: Bound, kind: EvictionPolicy, seed: u64) -> Option<Self> {
         let (capacity, full_count) = match bound {
             Bound::Unbounded => return None,
             Bound::Entries(entries) => (entries, entries.max(1)),
             Bound::Weight(weight) => (weight.0, 1),
         };
         Some(Self {
+            kind,
             is_weighted: matches!(bound, Bound::Weight(_)),
-            split: Split::new(capacity),
+            split: match kind {
+                EvictionPolicy::Lru => Split::all_window(capacity),
+                _ => Split::new(capacity),
+            },
             full_count,
             epochs: Epochs::default(),
-            admission: None,
+            learner: None,
             displaced: None,
             seed,
         })
@@ -60,11 +68,11 @@ impl Eviction {
     pub(super) fn insert(&mut self, entries: &mut Entries, put: Put) {
         let mut node = Node::new(put.address);
         node.used = self.epochs.stamp();
-        if let Some(admission) = &mut self.admission {
-            admission.count(node.hash, entries, self.full_count);
-            if let Some(key) = admission.history.take(node.hash) {
-                (node.returned, node.used_before) = (true, key.used);
-                self.split.adapt(key, self.full_count);
+        if let Some(learner) = &mut self.learner {
+            learner
+                .popularity
+                .count(node.hash, entries, self.full_count);
+            if learner.note_miss(&mut node, &mut self.split, self.full_count) {
                 self.trim_protected(entries);
             }
         }
@@ -93,8 +101,9 @@ impl Eviction {
         let node = entries.node_mut(slot);
         node.used = self.epochs.stamp();
         let (hash, place) = (node.hash, node.place());
-        if let Some(admission) = &mut self.admission {
-            admission.count(hash, entries, self.full_count);
+        if let Some(learner) = &mut self.learner {
+            learner.popularity.count(hash, entries, self.full_count);
+            learner.note_hit(&mut self.split, self.full_count);
         }
         match place {
             Place::Window => entries.move_to(slot, Place::Window),
@@ -131,8 +140,8 @@ impl Eviction {
         let (challenger, holder) = (entries.node(candidate), entries.node(victim));
         let id = challenger.address(candidate).id;
         let earlier = self.displaced.take().filter(|(winner, _)| *winner == id);
-        let admits = |admission: &mut Admission| admission.admits(challenger, holder, &self.epochs);
-        if !self.admission.as_mut().is_some_and(admits) {
+        let admits = |learner: &mut Learner| learner.admits(challenger, holder, &self.epochs);
+        if !self.learner.as_mut().is_some_and(admits) {
             return self.expel(entries, candidate, Side::Window);
         }
         let displaced = earlier.map_or(0, |(_, sum)| sum) + u128::from(entries.weight(victim).0);
@@ -150,8 +159,8 @@ impl Eviction {
     #[inline]
     fn expel(&mut self, entries: &mut Entries, slot: Slot, side: Side) -> Address {
         let node = entries.remove(slot);
-        if let Some(admission) = &mut self.admission {
-            admission.history.record(node.hash, side, node.used);
+        if let Some(learner) = &mut self.learner {
+            learner.note_eviction(&node, side);
         }
         node.address(slot)
     }
@@ -204,30 +213,73 @@ impl Eviction {
     /// Keeps the sketch and history in step with the contents.
     #[inline]
     fn measure(&mut self, entries: &Entries) {
-        if self.admission.is_some() && !self.is_weighted {
+        if (self.learner.is_some() && !self.is_weighted) || self.kind == EvictionPolicy::Lru {
             return;
         }
-        let (held, capacity) = (entries.held(), self.split.capacity());
-        let is_half_full = held > 0 && 2 * held >= capacity;
-        if self.is_weighted && (is_half_full || self.admission.is_none()) {
+        let is_half_full = self.is_half_full(entries);
+        if self.is_weighted && (is_half_full || self.learner.is_none()) {
             // Never more than twice the entries at hand, so that memory follows the contents.
-            let fill = u64::try_from(held).unwrap_or(u64::MAX) as f64 / capacity as u64 as f64;
+            let held = u64::try_from(entries.held()).unwrap_or(u64::MAX);
+            let fill = held as f64 / self.split.capacity() as u64 as f64;
             self.full_count = ((f64::from(entries.queued()) / fill.max(0.5)) as u64).max(1);
         }
-        match &mut self.admission {
-            Some(admission) => admission.grow(self.full_count),
+        match &mut self.learner {
+            Some(learner) => learner.grow(self.full_count),
             None if is_half_full => {
-                self.admission = Some(Admission::new(entries, self.full_count, self.seed));
+                self.learner = Learner::new(self.kind, entries, self.full_count, self.seed);
             }
             None => {}
         }
     }
 
+    #[inline]
+    fn is_half_full(&self, entries: &Entries) -> bool {
+        entries.held() > 0 && 2 * entries.held() >= self.split.capacity()
+    }
+
+    pub(super) fn resize(&mut self, entries: &mut Entries, capacity: u64) {
+        match self.kind {
+            EvictionPolicy::Lru => self.split = Split::all_window(capacity),
+            _ => self.split.resize(capacity),
+        }
+        if self.is_weighted || capacity == 0 {
+            self.sort_out_oversize(entries);
+        }
+        if !self.is_weighted {
+            self.full_count = capacity.max(1);
+        }
+        if !self.is_half_full(entries) {
+            // As in a new cache: a sketch for a capacity that may never be used would be waste.
+            self.learner = None;
+        }
+        self.measure(entries);
+        if let Some(learner) = &mut self.learner {
+            learner.resize(self.full_count);
+        }
+        self.trim_protected(entries);
+    }
+
+    /// Sets apart just the entries that outweigh the capacity, so that none is evicted for them.
+    fn sort_out_oversize(&self, entries: &mut Entries) {
+        for slot in (0..entries.end()).map(Slot) {
+            if let Some(from) = entries.get(slot).map(Node::place) {
+                let to = self.place_for(entries.weight(slot), Place::Window);
+                if (from == Place::Oversize) != (to == Place::Oversize) {
+                    entries.move_to(slot, to);
+                }
+            }
+        }
+    }
+
+    pub(super) fn popularity(&self) -> Option<&Popularity> {
+        self.learner.as_ref().map(|learner| &learner.popularity)
+    }
+
     /// Drops what refers to slots, and keeps what was learnt about keys.
     pub(super) fn forget_entries(&mut self) {
         self.displaced = None;
-        if let Some(admission) = &mut self.admission {
-            admission.stop_seeding();
+        if let Some(learner) = &mut self.learner {
+            learner.popularity.stop_seeding();
         }
     }
 

@@ -15,6 +15,13 @@ struct Links {
     next: u32,
 }
 
+/// Which end of a list a walk starts from.
+#[derive(Clone, Copy)]
+pub(super) enum Direction {
+    FromFront,
+    FromBack,
+}
+
 /// A value and its neighbours, which mean nothing while it is in no list.
 #[derive(Clone, Default)]
 pub(super) struct Item<T> {
@@ -97,6 +104,18 @@ impl<T: Clone + Default, const N: usize> Lists<T, N> {
             Some(list) => &mut self.sentinels[list],
             None => &mut self.items[link].links,
         }
+    }
+
+    pub(super) fn walk(&self, list: usize, direction: Direction) -> impl Iterator<Item = Slot> {
+        let follow = move |links: Links| {
+            let link = match direction {
+                Direction::FromFront => links.next,
+                Direction::FromBack => links.prev,
+            };
+            (link < FIRST_SENTINEL).then_some(Slot(link))
+        };
+        let first = follow(self.sentinels[list]);
+        std::iter::successors(first, move |slot| follow(self.items[slot.0].links))
     }
 
     /// Every slot that exists, in a list or not.

@@ -1,14 +1,19 @@
 //! Decides which entries leave, for size or for age.
 //!
 //! The policy runs on one thread and sees no keys or values: an entry is a slot, a hash, a weight
-//! and a deadline. Every call does a bounded amount of work, so the engine can slice its upkeep.
+//! and a deadline. Every call but a resize does a bounded amount of work, so the engine can slice
+//! its upkeep.
 
-mod admission;
+mod adaptive;
 mod entries;
 mod epoch;
 mod eviction;
+mod hill_climbing;
 mod history;
+mod learner;
 mod lists;
+mod order;
+mod popularity;
 mod sketch;
 mod slab;
 mod split;
@@ -22,6 +27,7 @@ pub(crate) use wheel::{Precision, Timer};
 pub(crate) use words::{Address, EntryId, Generation, KeyHash, Put, Slot, Weight};
 
 use crate::time::Tick;
+use crate::values::EvictionPolicy;
 use entries::{Entries, Node, Place};
 use eviction::Eviction;
 use lists::Item;
@@ -34,7 +40,6 @@ pub(crate) enum Bound {
     Unbounded,
     /// This many entries; each weighs one, whatever its [`Put`] says.
     Entries(u64),
-    #[cfg_attr(not(test), expect(dead_code, reason = "no cache has a weigher yet"))]
     Weight(Weight),
 }
 
@@ -79,11 +84,11 @@ pub(crate) struct Policy {
 }
 
 impl Policy {
-    pub(crate) fn new(bound: Bound, seed: u64) -> Self {
+    pub(crate) fn new(bound: Bound, kind: EvictionPolicy, seed: u64) -> Self {
         Self {
             bound,
             entries: Entries::new(bound),
-            eviction: Eviction::new(bound, seed),
+            eviction: Eviction::new(bound, kind, seed),
             wheel: None,
         }
     }
@@ -107,7 +112,7 @@ impl Policy {
         }
     }
 
-    /// Records an entry's first hit in an epoch; the caller leaves out the others.
+    /// Records a hit. `Adaptive` wants only an entry's first in each epoch, and the others want all.
     pub(crate) fn hit(&mut self, id: EntryId) -> Hit {
         if !self.entries.is_current(id) {
             return Hit::Unknown;
@@ -137,6 +142,37 @@ impl Policy {
         let evicted = self.eviction.as_mut()?.evict(&mut self.entries)?;
         self.schedule(evicted.id.slot, Tick::NEVER);
         Some(evicted)
+    }
+
+    /// Gives a bounded policy a new capacity, in its own unit. Follow it with [`Self::evict`].
+    ///
+    /// It may pass once over the sketch and, with weights, over the entries.
+    pub(crate) fn resize(&mut self, capacity: u64) {
+        let bound = match self.bound {
+            Bound::Unbounded => return,
+            Bound::Entries(_) => Bound::Entries(capacity),
+            Bound::Weight(_) => Bound::Weight(Weight(capacity)),
+        };
+        if let Some(eviction) = self.eviction.as_mut().filter(|_| bound != self.bound) {
+            self.bound = bound;
+            eviction.resize(&mut self.entries, capacity);
+        }
+    }
+
+    /// The entries that can be evicted for size, from the likeliest to be kept.
+    pub(crate) fn hottest(&self) -> impl Iterator<Item = Address> {
+        order::hottest(
+            &self.entries,
+            self.eviction.as_ref().and_then(Eviction::popularity),
+        )
+    }
+
+    /// The entries that can be evicted for size, from the likeliest to go.
+    pub(crate) fn coldest(&self) -> impl Iterator<Item = Address> {
+        order::coldest(
+            &self.entries,
+            self.eviction.as_ref().and_then(Eviction::popularity),
+        )
     }
 
     /// One step of the timer wheel. An entry that is due stays until [`Self::remove`].

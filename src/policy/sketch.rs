@@ -34,6 +34,14 @@ impl Block {
         let counts = counters(hash).map(|(word, shift)| (self.0[word] >> shift) & MAX_COUNT);
         counts.fold(MAX_COUNT, u64::min)
     }
+
+    /// Raises each counter to the other block's, so that no key of either is underestimated.
+    fn absorb(&mut self, other: Self) {
+        for (word, other) in self.0.iter_mut().zip(other.0) {
+            let masks = (0..u64::BITS).step_by(4).map(|shift| MAX_COUNT << shift);
+            *word = masks.map(|mask| (*word & mask).max(other & mask)).sum();
+        }
+    }
 }
 
 /// The word and bit of a key's counter in each row. The hash's low half chooses the block.
@@ -75,6 +83,25 @@ impl Sketch {
         let before = self.wanted;
         self.wanted = before.max(blocks_for(entries));
         self.wanted > before
+    }
+
+    /// Folds the table, all at once, down to the size for this many entries.
+    pub(super) fn shrink(&mut self, entries: u64) {
+        let wanted = blocks_for(entries);
+        if wanted >= self.wanted {
+            return;
+        }
+        self.increments /= u64::from(self.wanted / wanted);
+        self.wanted = wanted;
+        while self.unhalved > 0 {
+            self.catch_up();
+        }
+        for index in wanted..self.built {
+            let folded = self.blocks[index];
+            self.blocks[index & (wanted - 1)].absorb(folded);
+        }
+        self.built = self.built.min(wanted);
+        self.blocks.truncate(self.built);
     }
 
     #[inline]
@@ -197,6 +224,15 @@ mod tests {
             assert!(all_read(&sketch, 4));
         }
         assert_eq!(sketch.increments, 400);
+    }
+
+    #[test]
+    fn shrinking_keeps_the_counts_and_frees_the_blocks() {
+        let mut sketch = seen_eight_times();
+        sketch.increment(hash(100), 801);
+        sketch.shrink(1_000);
+        assert!(all_read(&sketch, 4));
+        assert_eq!(sketch.blocks.iter().count(), 128);
     }
 
     #[test]

@@ -64,6 +64,16 @@ impl<T: Clone + Default> Slab<T> {
         })
     }
 
+    /// Frees the items from `len` on, as far as whole chunks and the first one's size allow.
+    pub(super) fn truncate(&mut self, len: u32) {
+        let len = len as usize;
+        self.chunks.truncate(len.div_ceil(CHUNK));
+        self.chunks.shrink_to_fit();
+        if let Some(first) = self.chunks.first_mut().filter(|first| first.len() > len) {
+            *first = first[..len].into();
+        }
+    }
+
     /// Frees a bounded part, and says whether any is left.
     pub(super) fn release_some(&mut self) -> bool {
         let step = RELEASE_BYTES.div_ceil(CHUNK * size_of::<T>());

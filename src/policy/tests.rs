@@ -6,7 +6,14 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::popularity::Popularity;
 use super::*;
+
+const KINDS: [EvictionPolicy; 3] = [
+    EvictionPolicy::Adaptive,
+    EvictionPolicy::HillClimbing,
+    EvictionPolicy::Lru,
+];
 
 pub(super) fn hash(key: u32) -> KeyHash {
     KeyHash(BuildHasherDefault::<DefaultHasher>::default().hash_one(key))
@@ -26,6 +33,17 @@ pub(super) fn seeded(cases: u32) -> ProptestConfig {
     }
 }
 
+/// Two entries, and a sketch that has seen each so many times.
+pub(super) fn seen(frequencies: [u8; 2]) -> (Popularity, [Node; 2]) {
+    let entries = Entries::new(Bound::Entries(100));
+    let mut popularity = Popularity::new(&entries, 100, 20, 1);
+    let nodes = [0, 1].map(|key| Node::new(address(key)));
+    for (node, frequency) in nodes.iter().zip(frequencies) {
+        (0..frequency).for_each(|_| popularity.count(node.hash, &entries, 100));
+    }
+    (popularity, nodes)
+}
+
 fn id(key: u32, generation: u16) -> EntryId {
     let (slot, generation) = (Slot(key), Generation(generation));
     EntryId { slot, generation }
@@ -42,13 +60,33 @@ fn entry(key: u32, weight: u64) -> Put {
 /// Stores a key, and returns the keys evicted for it.
 fn put(policy: &mut Policy, key: u32, weight: u64) -> Vec<u32> {
     policy.put(entry(key, weight));
-    let evicted = std::iter::from_fn(|| policy.evict());
-    evicted.map(|address| address.id.slot.0).collect()
+    evict_all(policy)
+}
+
+fn resize(policy: &mut Policy, capacity: u64) -> Vec<u32> {
+    policy.resize(capacity);
+    evict_all(policy)
+}
+
+fn evict_all(policy: &mut Policy) -> Vec<u32> {
+    keys(std::iter::from_fn(|| policy.evict()))
+}
+
+fn keys(addresses: impl Iterator<Item = Address>) -> Vec<u32> {
+    addresses.map(|address| address.id.slot.0).collect()
+}
+
+fn has_sketch(policy: &Policy) -> bool {
+    policy.eviction.as_ref().unwrap().popularity().is_some()
 }
 
 /// A policy that holds the keys below `count`, each of weight one.
 fn filled(bound: Bound, count: u32) -> Policy {
-    let mut policy = Policy::new(bound, 1);
+    filled_as(EvictionPolicy::Adaptive, bound, count)
+}
+
+fn filled_as(kind: EvictionPolicy, bound: Bound, count: u32) -> Policy {
+    let mut policy = Policy::new(bound, kind, 1);
     (0..count).for_each(|key| assert_eq!(put(&mut policy, key, 1), []));
     policy
 }
@@ -160,6 +198,76 @@ fn the_audit_finds_a_cache_over_its_capacity() {
     assert!(policy.audit().is_err());
 }
 
+#[test]
+fn hill_climbing_resists_a_loop_and_widens_its_window_for_recency() {
+    let climbing = || filled_as(EvictionPolicy::HillClimbing, Bound::Entries(500), 500);
+    assert!(hits(&mut climbing(), (0..1_000).cycle().take(20_000)) > 7_000);
+    let twice = (1_000..21_000).flat_map(|key| [key, key - 10]);
+    assert!(hits(&mut climbing(), twice) > 15_000);
+}
+
+#[test]
+fn shrinking_keeps_the_entries_in_use() {
+    for kind in KINDS {
+        for bound in [Bound::Entries(1_000), weighing(1_000)] {
+            let mut policy = filled_as(kind, bound, 1_000);
+            hits(&mut policy, (300..350).cycle().take(200));
+            assert_eq!(resize(&mut policy, 100).len(), 900);
+            assert_eq!(hits(&mut policy, 300..350), 50);
+        }
+    }
+}
+
+#[test]
+fn a_grown_cache_fills_its_new_capacity() {
+    for kind in KINDS {
+        for capacity in [150, 1_000] {
+            let mut policy = filled_as(kind, Bound::Entries(100), 100);
+            assert_eq!(resize(&mut policy, capacity), []);
+            hits(&mut policy, 100..2_000);
+            assert_eq!(policy.audit().unwrap().len() as u64, capacity);
+            assert_eq!(has_sketch(&policy), kind != EvictionPolicy::Lru);
+        }
+    }
+}
+
+#[test]
+fn a_vast_new_capacity_allocates_no_sketch() {
+    let mut policy = filled(Bound::Entries(100), 100);
+    resize(&mut policy, u64::MAX);
+    hits(&mut policy, 0..200);
+    assert!(!has_sketch(&policy));
+}
+
+#[test]
+fn an_entry_heavier_than_a_new_capacity_leaves_alone() {
+    for kind in KINDS {
+        let mut policy = filled_as(kind, weighing(100), 20);
+        (0..5).for_each(|_| assert_eq!(put(&mut policy, 20, 50), []));
+        policy.resize(49);
+        assert_eq!(resize(&mut policy, 70), []);
+        assert_eq!(resize(&mut policy, 49), [20]);
+    }
+}
+
+#[test]
+fn entries_in_use_are_hottest_and_idle_ones_coldest() {
+    for kind in KINDS {
+        let mut policy = filled_as(kind, Bound::Entries(100), 100);
+        hits(&mut policy, [99, 99, 7, 3].into_iter());
+        assert_eq!(keys(policy.hottest().take(3)), [3, 7, 99]);
+        assert_eq!(keys(policy.coldest().take(3)), [0, 1, 2]);
+    }
+}
+
+#[test]
+fn the_coldest_is_a_candidate_that_would_lose() {
+    let mut policy = filled(Bound::Entries(100), 100);
+    hits(&mut policy, (0..100).chain(100..101));
+    let coldest = keys(policy.coldest().take(1));
+    assert_eq!(put(&mut policy, 101, 1), coldest);
+}
+
 /// Applies one random call to the policy and to a map of what it should hold.
 fn disturb(policy: &mut Policy, model: &mut BTreeMap<Slot, Audited>, rng: &mut fastrand::Rng) {
     let key = rng.u32(..60);
@@ -169,7 +277,8 @@ fn disturb(policy: &mut Policy, model: &mut BTreeMap<Slot, Audited>, rng: &mut f
             policy.clear();
             model.clear();
         }
-        1..10 => {
+        1 => policy.resize([0, rng.u64(..200), u64::MAX][rng.usize(..3)]),
+        2..10 => {
             policy.remove(Slot(key));
             model.remove(&Slot(key));
         }
@@ -205,16 +314,17 @@ fn disturb(policy: &mut Policy, model: &mut BTreeMap<Slot, Audited>, rng: &mut f
 }
 
 proptest! {
-    #![proptest_config(seeded(128))]
+    #![proptest_config(seeded(256))]
 
     #[test]
     fn random_calls_lose_no_entry_and_break_no_invariant(
         capacity in prop_oneof![0..4_u64, 4..200_u64, Just(u64::MAX)],
         kind in 0..3_usize,
+        policy in 0..KINDS.len(),
         seed: u64,
     ) {
         let bound = [Bound::Entries(capacity / 4), weighing(capacity), Bound::Unbounded][kind];
-        let (mut policy, mut model) = (Policy::new(bound, seed), BTreeMap::new());
+        let (mut policy, mut model) = (Policy::new(bound, KINDS[policy], seed), BTreeMap::new());
         let mut rng = fastrand::Rng::with_seed(seed);
         for _ in 0..30 {
             (0..20).for_each(|_| disturb(&mut policy, &mut model, &mut rng));
@@ -222,6 +332,49 @@ proptest! {
                 prop_assert!(model.remove(&evicted.id.slot).is_some());
             }
             prop_assert_eq!(policy.audit(), Ok(model.values().copied().collect()));
+
+            let is_queued = |entry: &&Audited| bound != Bound::Unbounded && entry.weight.0 > 0;
+            let queued = keys(model.values().filter(is_queued).map(|entry| entry.address));
+            for mut listed in [keys(policy.hottest()), keys(policy.coldest())] {
+                listed.sort_unstable();
+                prop_assert_eq!(&listed, &queued);
+            }
         }
+    }
+
+    #[test]
+    fn lru_evicts_as_a_plain_list_does(
+        mut capacity in 9..60_u64,
+        calls in prop::collection::vec((0..10_u8, 0..30_u32, 1..10_u64), 200),
+    ) {
+        let mut policy = filled_as(EvictionPolicy::Lru, weighing(capacity), 0);
+        let mut list: Vec<(u32, u64)> = Vec::new();
+        for (call, key, weight) in calls {
+            let mut take = || Some(list.remove(list.iter().position(|held| held.0 == key)?));
+            match call {
+                0 => {
+                    capacity = 9 * weight;
+                    policy.resize(capacity);
+                }
+                1..5 => {
+                    let held = take();
+                    list.extend(held);
+                    policy.hit(id(key, 0));
+                }
+                _ => {
+                    take();
+                    list.push((key, weight));
+                    policy.put(entry(key, weight));
+                }
+            }
+            let mut evicted = Vec::new();
+            while list.iter().map(|held| held.1).sum::<u64>() > capacity {
+                evicted.push(list.remove(0).0);
+            }
+            prop_assert_eq!(evict_all(&mut policy), evicted);
+            prop_assert!(list.iter().map(|held| held.0).eq(keys(policy.coldest())));
+            prop_assert!(list.iter().rev().map(|held| held.0).eq(keys(policy.hottest())));
+        }
+        prop_assert!(!has_sketch(&policy));
     }
 }

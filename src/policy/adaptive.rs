@@ -1,0 +1,134 @@
+//! The default policy's own part: a window sized from history, and a wary admission.
+//!
+//! A hill climber learns one noisy bit from each sample of requests. Here every key that comes back
+//! soon after its eviction says which side was too small.
+//!
+//! Frequency decides admission, but a lead of one is within the sketch's noise, and in a loop it
+//! only says whose turn came first. Such a candidate must also have been used, in an earlier stay,
+//! more recently than the victim.
+
+use super::entries::Node;
+use super::epoch::Epochs;
+use super::history::{Return, Side};
+use super::popularity::Popularity;
+use super::sketch::Frequency;
+use super::split::Split;
+
+/// Increments for each entry between halvings: twice the paper's, since bursts count once.
+pub(super) const SAMPLE_PER_ENTRY: u8 = 20;
+/// Entries that a side gains for a key that it nearly kept.
+const STEP: f64 = 2.0;
+/// Entries that the window loses for a key that was far out of its reach, so that it cannot stick.
+const DRIFT: f64 = 0.04;
+/// The window nearly kept a key that returns within a tenth of the capacity in evictions.
+const WINDOW_REACH_DIVISOR: u64 = 10;
+/// Main nearly kept a key that returns within a fifth.
+const MAIN_REACH_DIVISOR: u64 = 5;
+/// The least reach, so that a tiny cache adapts too.
+const MIN_REACH: u64 = 4;
+
+/// Learns from a key that came back to a cache that holds `full_count` entries when full.
+pub(super) fn adapt(split: &mut Split, key: Return, full_count: u64) {
+    let is_near = |divisor| key.distance <= MIN_REACH.max(full_count / divisor);
+    let entries = match key.side {
+        Side::Window if is_near(WINDOW_REACH_DIVISOR) => STEP,
+        Side::Window => -DRIFT,
+        Side::Main if is_near(MAIN_REACH_DIVISOR) => -STEP,
+        Side::Main => return,
+    };
+    let mean_weight = split.capacity() as u64 as f64 / full_count as f64;
+    split.widen_window(entries * mean_weight);
+}
+
+/// Whether a candidate from the window deserves a victim's place in main.
+#[inline]
+pub(super) fn admits(
+    popularity: &mut Popularity,
+    candidate: &Node,
+    victim: &Node,
+    epochs: &Epochs,
+) -> bool {
+    let frequency = popularity.frequency(candidate.hash);
+    if frequency <= Frequency(1) && !candidate.returned {
+        // The commonest candidate loses to any victim, so spare the second look-up.
+        return false;
+    }
+    let lead = frequency
+        .0
+        .saturating_sub(popularity.frequency(victim.hash).0);
+    let is_fresher = candidate.returned && epochs.is_later(candidate.used_before, victim.used);
+    lead > 1 || (lead == 1 && is_fresher) || popularity.is_lucky(frequency)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::epoch::Stamp;
+    use crate::policy::tests::seen;
+
+    /// A candidate's wins in 1,280 duels with a victim that was last used in epoch 5.
+    fn wins(frequencies: [u8; 2], used_before: Option<u16>) -> usize {
+        let (mut popularity, [mut candidate, mut victim]) = seen(frequencies);
+        candidate.returned = used_before.is_some();
+        candidate.used_before = Stamp(used_before.unwrap_or(9));
+        victim.used = Stamp(5);
+        let mut epochs = Epochs::default();
+        (0..9).for_each(|_| epochs.count_insertion(1));
+        let duels = (0..1_280).filter(|_| admits(&mut popularity, &candidate, &victim, &epochs));
+        duels.count()
+    }
+
+    #[test]
+    fn a_lead_of_two_wins_and_a_tie_loses() {
+        assert_eq!(wins([3, 1], None), 1_280);
+        assert_eq!(wins([3, 3], Some(6)), 0);
+    }
+
+    #[test]
+    fn a_lead_of_one_needs_a_later_use_in_an_earlier_stay() {
+        assert_eq!(wins([2, 1], Some(6)), 1_280);
+        assert_eq!(wins([2, 1], Some(5)), 0);
+        assert_eq!(wins([2, 1], None), 0);
+    }
+
+    #[test]
+    fn a_warm_loser_is_sometimes_let_in() {
+        assert!((1..30).contains(&wins([6, 15], None)));
+        assert_eq!(wins([5, 15], None), 0);
+    }
+
+    /// The window of a cache of 1,000 entries, after the same news `times` times.
+    fn window_after(capacity: u64, side: Side, distance: u64, times: usize) -> u128 {
+        let (mut split, used) = (Split::new(capacity), Stamp(0));
+        let key = Return {
+            side,
+            distance,
+            used,
+        };
+        (0..times).for_each(|_| adapt(&mut split, key, 1_000));
+        split.window()
+    }
+
+    #[test]
+    fn the_side_that_nearly_kept_a_key_grows() {
+        assert_eq!(window_after(1_000, Side::Window, 100, 1), 12);
+        assert_eq!(window_after(1_000, Side::Main, 200, 1), 8);
+    }
+
+    #[test]
+    fn a_distant_return_shrinks_only_the_window_and_slowly() {
+        assert_eq!(window_after(1_000, Side::Window, 101, 30), 8);
+        assert_eq!(window_after(1_000, Side::Main, 201, 30), 10);
+    }
+
+    #[test]
+    fn the_window_stays_between_one_and_four_fifths() {
+        assert_eq!(window_after(1_000, Side::Window, 0, 999), 800);
+        assert_eq!(window_after(1_000, Side::Main, 0, 999), 1);
+    }
+
+    #[test]
+    fn steps_scale_with_the_mean_weight() {
+        assert_eq!(window_after(50_000, Side::Window, 0, 1), 600);
+    }
+}

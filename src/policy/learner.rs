@@ -1,0 +1,110 @@
+//! The points at which the policies differ. They share the queues and all that moves in them.
+//!
+//! Exact LRU has no part of its own: it is a window as large as the cache, with no learner.
+
+use super::adaptive;
+use super::entries::{Entries, Node};
+use super::epoch::Epochs;
+use super::hill_climbing::{self, Climber, Request};
+use super::history::{History, Side};
+use super::popularity::Popularity;
+use super::split::Split;
+use crate::values::EvictionPolicy;
+
+/// What a policy has learnt, beside how popular keys are.
+enum Rule {
+    Adaptive(History),
+    HillClimbing(Climber),
+}
+
+/// What a W-TinyLFU policy has learnt. It exists once the cache has been half full.
+pub(super) struct Learner {
+    pub(super) popularity: Popularity,
+    rule: Rule,
+}
+
+impl Learner {
+    /// `None` for a policy that learns nothing.
+    pub(super) fn new(
+        kind: EvictionPolicy,
+        entries: &Entries,
+        full_count: u64,
+        seed: u64,
+    ) -> Option<Self> {
+        let (rule, sample) = match kind {
+            EvictionPolicy::Adaptive => (
+                Rule::Adaptive(History::new(full_count)),
+                adaptive::SAMPLE_PER_ENTRY,
+            ),
+            EvictionPolicy::HillClimbing => (
+                Rule::HillClimbing(Climber::new()),
+                hill_climbing::SAMPLE_PER_ENTRY,
+            ),
+            EvictionPolicy::Lru => return None,
+        };
+        let popularity = Popularity::new(entries, full_count, sample, seed);
+        Some(Self { popularity, rule })
+    }
+
+    /// Learns from a new entry, and says whether the split may have moved.
+    #[inline]
+    pub(super) fn note_miss(
+        &mut self,
+        node: &mut Node,
+        split: &mut Split,
+        full_count: u64,
+    ) -> bool {
+        match &mut self.rule {
+            Rule::Adaptive(history) => {
+                let Some(key) = history.take(node.hash) else {
+                    return false;
+                };
+                (node.returned, node.used_before) = (true, key.used);
+                adaptive::adapt(split, key, full_count);
+            }
+            Rule::HillClimbing(climber) => climber.count(Request::Miss, split, full_count),
+        }
+        true
+    }
+
+    #[inline]
+    pub(super) fn note_hit(&mut self, split: &mut Split, full_count: u64) {
+        if let Rule::HillClimbing(climber) = &mut self.rule {
+            climber.count(Request::Hit, split, full_count);
+        }
+    }
+
+    #[inline]
+    pub(super) fn note_eviction(&mut self, node: &Node, side: Side) {
+        if let Rule::Adaptive(history) = &mut self.rule {
+            history.record(node.hash, side, node.used);
+        }
+    }
+
+    #[inline]
+    pub(super) fn admits(&mut self, candidate: &Node, victim: &Node, epochs: &Epochs) -> bool {
+        let popularity = &mut self.popularity;
+        match self.rule {
+            Rule::Adaptive(_) => adaptive::admits(popularity, candidate, victim, epochs),
+            Rule::HillClimbing(_) => hill_climbing::admits(popularity, candidate, victim),
+        }
+    }
+
+    /// Makes room for a cache that turns out to hold more entries.
+    pub(super) fn grow(&mut self, full_count: u64) {
+        if let (true, Rule::Adaptive(history)) = (self.popularity.grow(full_count), &mut self.rule)
+        {
+            history.restart(full_count);
+        }
+    }
+
+    /// Follows a new capacity. Frequencies stay; the rest was true only of the old one.
+    pub(super) fn resize(&mut self, full_count: u64) {
+        self.popularity.grow(full_count);
+        self.popularity.shrink(full_count);
+        match &mut self.rule {
+            Rule::Adaptive(history) => *history = History::new(full_count),
+            Rule::HillClimbing(climber) => *climber = Climber::new(),
+        }
+    }
+}
