@@ -10,12 +10,15 @@
 use super::entries::Node;
 use super::epoch::Epochs;
 use super::history::{Return, Side};
-use super::popularity::Popularity;
-use super::sketch::Frequency;
+use super::popularity::{Counting, Popularity};
+use super::sketch::{Frequency, Raise};
 use super::split::Split;
 
-/// Increments for each entry between halvings: twice the paper's, since bursts count once.
-pub(super) const SAMPLE_PER_ENTRY: u8 = 20;
+/// The sample is twice the paper's, since bursts count once.
+pub(super) const COUNTING: Counting = Counting {
+    sample_per_entry: 20,
+    raise: Raise::Lowest,
+};
 /// Entries that a side gains for a key that it nearly kept.
 const STEP: f64 = 2.0;
 /// Entries that the window loses for a key that was far out of its reach, so that it cannot stick.

@@ -4,11 +4,17 @@
 //! sample of requests the window takes a step, the same way as before unless the hit ratio fell.
 
 use super::entries::Node;
-use super::popularity::Popularity;
+use super::popularity::{Counting, Popularity};
+use super::sketch::Raise;
 use super::split::Split;
 
 /// Increments between halvings, and requests between steps, for each entry (Caffeine).
-pub(super) const SAMPLE_PER_ENTRY: u8 = 10;
+const SAMPLE_PER_ENTRY: u8 = 10;
+/// As Caffeine counts.
+pub(super) const COUNTING: Counting = Counting {
+    sample_per_entry: SAMPLE_PER_ENTRY,
+    raise: Raise::All,
+};
 /// The first and largest step, as a share of the capacity (Caffeine).
 const FULL_STEP: f64 = 0.0625;
 /// What is left of a step after each sample, so that the window settles (Caffeine).

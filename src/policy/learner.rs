@@ -31,18 +31,16 @@ impl Learner {
         full_count: u64,
         seed: u64,
     ) -> Option<Self> {
-        let (rule, sample) = match kind {
-            EvictionPolicy::Adaptive => (
-                Rule::Adaptive(History::new(full_count)),
-                adaptive::SAMPLE_PER_ENTRY,
-            ),
-            EvictionPolicy::HillClimbing => (
-                Rule::HillClimbing(Climber::new()),
-                hill_climbing::SAMPLE_PER_ENTRY,
-            ),
+        let (rule, counting) = match kind {
+            EvictionPolicy::Adaptive => {
+                (Rule::Adaptive(History::new(full_count)), adaptive::COUNTING)
+            }
+            EvictionPolicy::HillClimbing => {
+                (Rule::HillClimbing(Climber::new()), hill_climbing::COUNTING)
+            }
             EvictionPolicy::Lru => return None,
         };
-        let popularity = Popularity::new(entries, full_count, sample, seed);
+        let popularity = Popularity::new(entries, full_count, counting, seed);
         Some(Self { popularity, rule })
     }
 

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::entries::Entries;
-use super::sketch::{Frequency, Sketch};
+use super::sketch::{Frequency, Raise, Sketch};
 use super::{KeyHash, Slot};
 
 /// Above this a loser is sometimes let in, so that colliding keys cannot pin a victim (Caffeine).
@@ -16,9 +16,15 @@ const LUCKY_ODDS: u8 = 128;
 /// Older entries counted with each increment. Each costs a cache miss.
 const SEEDS_PER_STEP: usize = 4;
 
+/// How a policy has its sketch count.
+pub(super) struct Counting {
+    /// Increments for each entry between halvings.
+    pub(super) sample_per_entry: u8,
+    pub(super) raise: Raise,
+}
+
 pub(super) struct Popularity {
     sketch: Sketch,
-    /// Increments for each entry between halvings.
     sample_per_entry: u8,
     /// Slots whose entries came before the sketch, and are yet to be counted.
     unseeded: Range<u32>,
@@ -26,10 +32,10 @@ pub(super) struct Popularity {
 }
 
 impl Popularity {
-    pub(super) fn new(entries: &Entries, full_count: u64, sample_per_entry: u8, seed: u64) -> Self {
+    pub(super) fn new(entries: &Entries, full_count: u64, counting: Counting, seed: u64) -> Self {
         let mut popularity = Self {
-            sketch: Sketch::new(full_count),
-            sample_per_entry,
+            sketch: Sketch::new(full_count, counting.raise),
+            sample_per_entry: counting.sample_per_entry,
             unseeded: 0..entries.end(),
             rng: fastrand::Rng::with_seed(seed),
         };
@@ -93,6 +99,7 @@ impl Popularity {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::policy::adaptive::COUNTING;
     use crate::policy::entries::{Node, Place};
     use crate::policy::tests::{address, hash};
     use crate::policy::{Bound, Weight};
@@ -108,7 +115,7 @@ mod tests {
                 Place::Window,
             );
         }
-        let mut popularity = Popularity::new(&entries, 4_000, 20, 1);
+        let mut popularity = Popularity::new(&entries, 4_000, COUNTING, 1);
         (0..90).for_each(|_| popularity.count(hash(999), &entries, 4_000));
         assert!((0..200).all(|key| popularity.sketch.frequency(hash(key)) == Frequency(1)));
     }

@@ -23,6 +23,15 @@ const HALVING_MASK: u64 = 0x7777_7777_7777_7777;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Frequency(pub(super) u8);
 
+/// Which of a key's four counters an increment raises.
+#[derive(Clone, Copy)]
+pub(super) enum Raise {
+    /// Only the lowest, which overestimates less.
+    Lowest,
+    /// All that have room, as in Caffeine.
+    All,
+}
+
 /// Four rows of 32 counters.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
@@ -61,10 +70,11 @@ pub(super) struct Sketch {
     /// The blocks below this one are yet to be halved.
     unhalved: u32,
     increments: u64,
+    raise: Raise,
 }
 
 impl Sketch {
-    pub(super) fn new(entries: u64) -> Self {
+    pub(super) fn new(entries: u64, raise: Raise) -> Self {
         let mut blocks = Slab::default();
         blocks.make(0);
         let mut sketch = Self {
@@ -73,6 +83,7 @@ impl Sketch {
             wanted: blocks_for(entries),
             unhalved: 0,
             increments: 0,
+            raise,
         };
         sketch.catch_up();
         sketch
@@ -116,16 +127,20 @@ impl Sketch {
         Frequency(count >> u8::from(index < self.unhalved))
     }
 
-    /// Raises the key's lowest counters, and halves all counters after `sample` increments.
+    /// Raises the key's counters, and halves all counters after `sample` increments.
     #[inline]
     pub(super) fn increment(&mut self, hash: KeyHash, sample: u64) {
         let index = self.block_of(hash);
         let block = &mut self.blocks[index];
         let lowest = block.lowest(hash);
         if lowest < MAX_COUNT {
+            let ceiling = match self.raise {
+                Raise::Lowest => lowest,
+                Raise::All => MAX_COUNT - 1,
+            };
             for (word, shift) in counters(hash) {
-                let is_lowest = (block.0[word] >> shift) & MAX_COUNT == lowest;
-                block.0[word] += u64::from(is_lowest) << shift;
+                let rises = (block.0[word] >> shift) & MAX_COUNT <= ceiling;
+                block.0[word] += u64::from(rises) << shift;
             }
         }
         self.increments += 1;
@@ -184,7 +199,7 @@ mod tests {
 
     /// A sketch of many steps' worth of blocks, which has seen 100 keys eight times each.
     fn seen_eight_times() -> Sketch {
-        let mut sketch = Sketch::new(8_192);
+        let mut sketch = Sketch::new(8_192, Raise::Lowest);
         while sketch.is_growing() {
             sketch.catch_up();
         }
@@ -198,7 +213,7 @@ mod tests {
 
     #[test]
     fn a_count_stops_at_fifteen() {
-        let mut sketch = Sketch::new(0);
+        let mut sketch = Sketch::new(0, Raise::Lowest);
         for seen in 0..40 {
             assert_eq!(sketch.frequency(hash(1)), Frequency(seen.min(15)));
             sketch.increment(hash(1), NO_HALVING);
@@ -207,11 +222,20 @@ mod tests {
 
     #[test]
     fn only_the_lowest_counters_rise() {
-        let mut sketch = Sketch::new(8);
+        let mut sketch = Sketch::new(8, Raise::Lowest);
         let (key, sharing_three) = (KeyHash(0), KeyHash(1 << 32));
         sketch.increment(key, NO_HALVING);
         sketch.increment(sharing_three, NO_HALVING);
         assert_eq!(sketch.blocks[0].0, [1, 1, 1, 0, 1, 0, 1, 0]);
+    }
+
+    #[test]
+    fn raising_all_counters_spares_those_that_are_full() {
+        let mut sketch = Sketch::new(8, Raise::All);
+        let (key, sharing_three) = (KeyHash(0), KeyHash(1 << 32));
+        (0..14).for_each(|_| sketch.increment(key, NO_HALVING));
+        (0..2).for_each(|_| sketch.increment(sharing_three, NO_HALVING));
+        assert_eq!(sketch.blocks[0].0, [14, 2, 15, 0, 15, 0, 15, 0]);
     }
 
     #[test]

@@ -36,7 +36,7 @@ pub(super) fn seeded(cases: u32) -> ProptestConfig {
 /// Two entries, and a sketch that has seen each so many times.
 pub(super) fn seen(frequencies: [u8; 2]) -> (Popularity, [Node; 2]) {
     let entries = Entries::new(Bound::Entries(100));
-    let mut popularity = Popularity::new(&entries, 100, 20, 1);
+    let mut popularity = Popularity::new(&entries, 100, adaptive::COUNTING, 1);
     let nodes = [0, 1].map(|key| Node::new(address(key)));
     for (node, frequency) in nodes.iter().zip(frequencies) {
         (0..frequency).for_each(|_| popularity.count(node.hash, &entries, 100));
