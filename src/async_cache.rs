@@ -1,15 +1,18 @@
 //! The handle that loads on tokio, with a closure given at each call.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::ops::Deref;
+use std::sync::Arc;
 
 use crate::builder::{Builder, ForAsyncCache};
 use crate::cache::Cache;
-use crate::error::LoadError;
+use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
-use crate::loading::{GetWith, Loads};
+use crate::loading::{EntrySource, GetWith, Loads, Services};
+use crate::values::{Entry, Op, Reload, Status};
 
 /// A read-through cache on tokio. Clones are cheap, and share one cache.
 ///
@@ -36,7 +39,17 @@ use crate::loading::{GetWith, Loads};
 /// ```
 pub struct AsyncCache<K, V, S = DefaultHashBuilder> {
     pub(crate) cache: Cache<K, V, S>,
-    pub(crate) loads: Loads<K, V>,
+    pub(crate) services: Arc<Services<K, V>>,
+}
+
+impl<K, V, S> AsyncCache<K, V, S> {
+    #[inline]
+    pub(crate) fn loads(&self) -> Loads<'_, K, V> {
+        Loads {
+            engine: &self.cache.engine,
+            services: &self.services,
+        }
+    }
 }
 
 impl<K, V> AsyncCache<K, V>
@@ -66,7 +79,7 @@ where
     ///
     /// # Errors
     ///
-    /// Every caller who shares a load gets its error, panic or timeout as an [`Error`](crate::Error).
+    /// Every caller who shares a load gets its error, panic or timeout as an [`Error`].
     /// Errors are not cached: the next call loads again.
     ///
     /// ```
@@ -90,15 +103,156 @@ where
         F: FnOnce(K) -> Fut,
         Fut: Future<Output = Result<V, LoadError>> + Send + 'static,
     {
-        GetWith::new(&self.loads, &self.cache.hasher, key, load)
+        GetWith::new(self.loads(), &self.cache.hasher, key, load)
     }
 
-    /// Waits for the loads, refreshes, upkeep and removal notices begun before the call.
+    /// As [`get_with`](Self::get_with), for a future that borrows, such as one that uses a
+    /// transaction. The caller drives it, and it never starts a refresh.
+    ///
+    /// Others may be waiting for this call, so keep polling it or drop it. If it is dropped, one
+    /// of them loads instead.
+    ///
+    /// # Errors
+    ///
+    /// The error, panic or timeout of the load.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = cortado::AsyncCache::<u8, usize>::builder().max_capacity(10).build()?;
+    /// let local = String::from("borrowed");
+    /// assert_eq!(cache.get_with_inline(1, async { Ok(local.len()) }).await?, 8);
+    /// # Ok(()) }
+    /// ```
+    pub async fn get_with_inline<M>(
+        &self,
+        key: impl Key<K, M>,
+        load: impl Future<Output = Result<V, LoadError>>,
+    ) -> Result<V, Error> {
+        self.loads().fetch_inline(self.hash(&key), key, load).await
+    }
+
+    /// As [`get_with`](Self::get_with), but says how old the value is and how it was found.
+    ///
+    /// In a refresh, `load` is given the old value, so that it can make a conditional request.
+    ///
+    /// # Errors
+    ///
+    /// The error, panic or timeout of the load.
+    ///
+    /// ```
+    /// use cortado::{Reload, Status};
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = cortado::AsyncCache::<u8, u32>::builder().max_capacity(10).build()?;
+    ///
+    /// let version = 3;
+    /// let load = move |_, old| async move {
+    ///     Ok(if old == Some(version) { Reload::Unchanged } else { Reload::Changed(version) })
+    /// };
+    /// let (entry, status) = cache.get_entry_with(1, load).await?;
+    /// assert_eq!((entry.value, status), (3, Status::Loaded));
+    /// # Ok(()) }
+    /// ```
+    pub async fn get_entry_with<M, Fut>(
+        &self,
+        key: impl Key<K, M>,
+        load: impl FnOnce(K, Option<V>) -> Fut,
+    ) -> Result<(Entry<V>, Status), Error>
+    where
+        Fut: Future<Output = Result<Reload<V>, LoadError>> + Send + 'static,
+    {
+        self.loads()
+            .fetch_entry(self.hash(&key), key, EntrySource(load))
+            .await
+    }
+
+    /// The values of many keys. `load` is called at most once, for those that are neither cached
+    /// nor loading, together with those due for refresh.
+    ///
+    /// A key that `load` leaves out is absent from the map and from the cache. A key that it was
+    /// not asked for is ignored.
+    ///
+    /// # Errors
+    ///
+    /// The first failure among the loads that the keys needed. The others still store their values.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = cortado::AsyncCache::<u32, u32>::builder().max_capacity(10).build()?;
+    /// cache.insert(1, 1);
+    /// let squares = cache
+    ///     .get_all_with([1, 2, 3], |missing| async move {
+    ///         assert_eq!(missing, [2, 3]);
+    ///         Ok(missing.into_iter().map(|n| (n, n * n)).collect())
+    ///     })
+    ///     .await?;
+    /// assert_eq!(squares[&3], 9);
+    /// # Ok(()) }
+    /// ```
+    pub async fn get_all_with<M, Fut>(
+        &self,
+        keys: impl IntoIterator<Item: Key<K, M>>,
+        load: impl FnOnce(Vec<K>) -> Fut,
+    ) -> Result<HashMap<K, V>, Error>
+    where
+        Fut: Future<Output = Result<Vec<(K, V)>, LoadError>> + Send + 'static,
+    {
+        self.loads()
+            .fetch_all(self.hash_all(keys), |keys| Box::pin(load(keys)))
+            .await
+    }
+
+    /// Changes the origin through `write`, then the cache by the [`Op`] that it returns.
+    ///
+    /// The writes of one key run one at a time, in the order in which they were first polled, and
+    /// finish even if the caller or the cache is dropped. `write` is called at once, and its future
+    /// is first polled at its turn, from when [`load_timeout`](Builder::load_timeout) counts.
+    /// Meanwhile readers get the old value, and no load of the key is stored.
+    ///
+    /// If the write fails, or an `insert` or invalidation of the key overlaps it, the origin's
+    /// state is unknown, so the key is invalidated instead.
+    ///
+    /// # Errors
+    ///
+    /// The error, panic or timeout of the write; or `Closed`, without running it.
+    ///
+    /// ```
+    /// use cortado::Op;
+    /// # async fn save_price(_: u32, _: u32) -> std::io::Result<()> { Ok(()) }
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let prices = cortado::AsyncCache::<u32, u32>::builder().max_capacity(10).build()?;
+    ///
+    /// prices
+    ///     .write_with(7, |id| async move {
+    ///         save_price(id, 499).await?;
+    ///         Ok(Op::Put(499))
+    ///     })
+    ///     .await?;
+    /// assert_eq!(prices.get_if_present(7), Some(499));
+    /// # Ok(()) }
+    /// ```
+    pub async fn write_with<M, Fut>(
+        &self,
+        key: impl Key<K, M>,
+        write: impl FnOnce(K) -> Fut,
+    ) -> Result<(), Error>
+    where
+        Fut: Future<Output = Result<Op<V>, LoadError>> + Send + 'static,
+    {
+        self.loads()
+            .write_through(self.hash(&key), key, |key| Box::pin(write(key)))
+            .await
+    }
+
+    /// Waits for the loads, refreshes, writes, upkeep and removal notices begun before the call.
     ///
     /// A loader that awaits this waits for itself, until its
     /// [`load_timeout`](Builder::load_timeout).
     pub async fn settle(&self) {
-        self.loads.settle().await;
+        self.loads().settle().await;
     }
 
     /// Refuses new loads with [`ErrorKind::Closed`](crate::ErrorKind::Closed), then
@@ -125,7 +279,7 @@ impl<K, V, S> Clone for AsyncCache<K, V, S> {
     fn clone(&self) -> Self {
         Self {
             cache: self.cache.clone(),
-            loads: self.loads.clone(),
+            services: self.services.clone(),
         }
     }
 }

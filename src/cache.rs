@@ -5,12 +5,14 @@ use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 
 use crate::builder::{Builder, ForCache};
-use crate::engine::{Engine, hash_key};
+use crate::config::ConfigError;
+use crate::engine::{End, Engine, hash_key};
+use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
 use crate::policy::KeyHash;
 use crate::stats::Stats;
-use crate::values::Entry;
+use crate::values::{Entry, Op};
 
 /// A concurrent cache that needs no runtime. Clones are cheap, and share one cache.
 ///
@@ -55,6 +57,15 @@ where
         hash_key(&*self.hasher, key)
     }
 
+    pub(crate) fn hash_all<M>(
+        &self,
+        keys: impl IntoIterator<Item: Key<K, M>>,
+    ) -> Vec<(KeyHash, K)> {
+        keys.into_iter()
+            .map(|key| (self.hash(&key), key.into_key()))
+            .collect()
+    }
+
     /// The key's value, if it has a live one. This counts as an access, and as a hit or a miss.
     ///
     /// It never loads, waits or starts a refresh.
@@ -90,6 +101,56 @@ where
         self.engine.insert(self.hash(&key), key, value);
     }
 
+    /// Stores a value unless the key has a live one, which it then returns and leaves as it is.
+    pub fn insert_if_absent(&self, key: K, value: V) -> Option<V> {
+        self.engine.insert_if_absent(self.hash(&key), key, value)
+    }
+
+    /// Changes a key atomically, from its present value, and returns its value afterwards.
+    ///
+    /// `decide` runs with no lock held, and runs again if the key changed meanwhile. If it panics,
+    /// the key is invalidated.
+    ///
+    /// ```
+    /// use cortado::{Cache, Op};
+    ///
+    /// let visits = Cache::<&str, u32>::builder().max_capacity(10).build()?;
+    /// let count = |old: Option<&u32>| Op::Put(old.map_or(1, |n| n + 1));
+    /// visits.compute("home", count);
+    /// assert_eq!(visits.compute("home", count), Some(2));
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
+    pub fn compute<M>(
+        &self,
+        key: impl Key<K, M>,
+        decide: impl FnMut(Option<&V>) -> Op<V>,
+    ) -> Option<V> {
+        self.engine.compute(self.hash(&key), key.into_key(), decide)
+    }
+
+    /// The key's value, loaded on this thread if it has none. Threads that miss the same key block
+    /// until that one load ends. It needs no runtime, has no timeout and starts no refresh.
+    ///
+    /// It never waits for an async load, which might need this very thread: it then loads for
+    /// itself and stores nothing.
+    ///
+    /// # Errors
+    ///
+    /// The load's error. If `load` panics, so does this call, and those waiting get an error.
+    ///
+    /// ```
+    /// let numbers = cortado::Cache::<String, u32>::builder().max_capacity(10).build()?;
+    /// assert_eq!(numbers.get_with_blocking("42", |text| Ok(text.parse()?))?, 42);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn get_with_blocking<M>(
+        &self,
+        key: impl Key<K, M>,
+        load: impl FnOnce(K) -> Result<V, LoadError>,
+    ) -> Result<V, Error> {
+        self.engine.get_with_blocking(self.hash(&key), key, load)
+    }
+
     /// Removes a key, and returns its value if that was live.
     ///
     /// Once this returns, no load that began earlier can store its result, and no later caller
@@ -106,6 +167,73 @@ where
     /// this call does.
     pub fn invalidate_all(&self) {
         self.engine.invalidate_all();
+    }
+
+    /// Invalidates each entry that `condemns` picks. It looks at every entry, on this thread.
+    ///
+    /// A value that is still loading cannot be tested, so every running load is fenced.
+    ///
+    /// ```
+    /// let cache = cortado::Cache::builder().max_capacity(10).build()?;
+    /// (0..4).for_each(|n| cache.insert(n, n * n));
+    /// cache.invalidate_if(|_, square| *square > 1);
+    /// assert_eq!(cache.len(), 2);
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
+    pub fn invalidate_if(&self, condemns: impl FnMut(&K, &V) -> bool) {
+        self.engine.invalidate_if(condemns);
+    }
+
+    /// Clones of the live entries, in no order and without counting as accesses.
+    ///
+    /// No lock is held between items, so the loop may change the cache. A key that is there
+    /// throughout appears exactly once, with the value that it has when its turn comes.
+    pub fn iter(&self) -> impl Iterator<Item = (K, V)> {
+        self.engine.entries().map(|(key, entry)| (key, entry.value))
+    }
+
+    /// Up to `count` entries, starting with the one most likely to be kept.
+    ///
+    /// Entries that are never evicted for size, as in an unbounded cache, come last in no order.
+    ///
+    /// ```
+    /// use cortado::{Cache, EvictionPolicy};
+    ///
+    /// let cache = Cache::builder().max_capacity(10).eviction_policy(EvictionPolicy::Lru).build()?;
+    /// cache.insert("old", 1);
+    /// cache.insert("new", 2);
+    /// assert_eq!(cache.hottest(1)[0].0, "new");
+    /// assert_eq!(cache.coldest(1)[0].0, "old");
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
+    pub fn hottest(&self, count: usize) -> Vec<(K, Entry<V>)> {
+        self.engine.ranked(End::Hottest, count)
+    }
+
+    /// As [`hottest`](Self::hottest), starting with the next to be evicted.
+    pub fn coldest(&self, count: usize) -> Vec<(K, Entry<V>)> {
+        self.engine.ranked(End::Coldest, count)
+    }
+
+    /// The total weight of the entries that [`len`](Self::len) counts. Without a weigher, each weighs 1.
+    pub fn weighted_size(&self) -> u64 {
+        self.engine.weighted_size()
+    }
+
+    /// Changes the capacity, and evicts down to it before it returns.
+    ///
+    /// # Errors
+    ///
+    /// If the cache was built as `unbounded`.
+    pub fn set_max_capacity(&self, max: u64) -> Result<(), ConfigError> {
+        let config = self.engine.config();
+        if config.max_capacity.is_none() {
+            return Err(config.error(vec![
+                "max_capacity cannot be set on a cache that was built unbounded".to_owned(),
+            ]));
+        }
+        self.engine.resize(max);
+        Ok(())
     }
 
     /// Does all pending upkeep now: evicts, expires and notifies.

@@ -75,6 +75,17 @@ enum Cause {
     Anyhow(anyhow::Error),
 }
 
+#[derive(Debug)]
+struct HandedOver;
+
+impl fmt::Display for HandedOver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the caller who drove it was dropped")
+    }
+}
+
+impl StdError for HandedOver {}
+
 impl Cause {
     fn new<E: Into<BoxError> + 'static>(error: E) -> Option<Self> {
         #[allow(unused_mut)]
@@ -124,6 +135,21 @@ impl Error {
                 error.downcast_ref().or_else(inner)
             })
         })
+    }
+
+    /// Tells a waiter that its flight's leader has gone, and that it should load for itself.
+    pub(crate) fn handed_over() -> Self {
+        Self::caused(
+            ErrorKind::Cancelled,
+            Some(Cause::Boxed(Box::new(HandedOver))),
+        )
+    }
+
+    pub(crate) fn is_handed_over(&self) -> bool {
+        self.0
+            .cause
+            .as_ref()
+            .is_some_and(|cause| cause.downcast_ref::<HandedOver>().is_some())
     }
 
     pub(crate) fn new(kind: ErrorKind) -> Self {
@@ -213,6 +239,14 @@ impl LoadError {
     pub fn no_stale(mut self) -> Self {
         self.old_value = OldValue::Remove;
         self
+    }
+
+    /// A copy for each key of a bulk load.
+    pub(crate) fn duplicate(&self) -> Self {
+        Self {
+            error: self.error.clone(),
+            ..*self
+        }
     }
 
     pub(crate) fn of(error: Error) -> Self {

@@ -1,5 +1,6 @@
 //! The handle that loads on tokio, with a loader given once.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::ops::Deref;
@@ -10,7 +11,8 @@ use crate::builder::{Builder, ForLoadingCache};
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
-use crate::loading::{FnLoader, Get, Loader, LoaderSource};
+use crate::loading::{FnLoader, Get, Loader, Origin};
+use crate::values::{Entry, Status};
 
 /// An [`AsyncCache`] that knows how to load its keys. Clones are cheap, and share one cache.
 ///
@@ -28,7 +30,7 @@ use crate::loading::{FnLoader, Get, Loader, LoaderSource};
 /// ```
 pub struct AsyncLoadingCache<K, V, S = DefaultHashBuilder> {
     pub(crate) cache: AsyncCache<K, V, S>,
-    pub(crate) loader: Arc<dyn Loader<K, V>>,
+    pub(crate) origin: Arc<Origin<K, V>>,
 }
 
 impl<K, V> AsyncLoadingCache<K, V>
@@ -38,7 +40,7 @@ where
 {
     /// Starts building a cache that loads through `loader`.
     pub fn builder(loader: impl Loader<K, V>) -> Builder<K, V, ForLoadingCache<K, V>> {
-        Builder::new(ForLoadingCache(Arc::new(loader)))
+        Builder::new(ForLoadingCache(Arc::new(Origin::new(loader))))
     }
 
     /// Starts building a cache that loads through a function.
@@ -64,7 +66,33 @@ where
     /// The error, panic or timeout of the load.
     #[inline]
     pub fn get<Q: Key<K, M>, M>(&self, key: Q) -> Get<'_, K, V, Q, M, S> {
-        Get::new(&self.loads, &self.hasher, key, LoaderSource(&self.loader))
+        Get::new(self.loads(), &self.hasher, key, &self.origin)
+    }
+
+    /// As [`get`](Self::get), but says how old the value is and how it was found.
+    ///
+    /// # Errors
+    ///
+    /// The error, panic or timeout of the load.
+    pub async fn get_entry<M>(&self, key: impl Key<K, M>) -> Result<(Entry<V>, Status), Error> {
+        self.loads()
+            .fetch_entry(self.hash(&key), key, &self.origin)
+            .await
+    }
+
+    /// The values of many keys, as [`get_all_with`](AsyncCache::get_all_with) would give them
+    /// through [`Loader::load_all`]. A loader without that loads the keys side by side.
+    ///
+    /// # Errors
+    ///
+    /// The first failure among the loads that the keys needed. The others still store their values.
+    pub async fn get_all<M>(
+        &self,
+        keys: impl IntoIterator<Item: Key<K, M>>,
+    ) -> Result<HashMap<K, V>, Error> {
+        self.loads()
+            .fetch_all_from(self.hash_all(keys), &self.origin)
+            .await
     }
 
     /// Reloads a key now, or joins its running load, and returns the result. Meanwhile other
@@ -77,9 +105,8 @@ where
     ///
     /// The error, panic or timeout of the load. The old value stays.
     pub async fn refresh<M>(&self, key: impl Key<K, M>) -> Result<V, Error> {
-        self.loads
-            .reload(self.hash(&key), key, LoaderSource(&self.loader))
-            .value()
+        self.loads()
+            .reload(self.hash(&key), key, &self.origin)
             .await
     }
 }
@@ -97,7 +124,7 @@ impl<K, V, S> Clone for AsyncLoadingCache<K, V, S> {
     fn clone(&self) -> Self {
         Self {
             cache: self.cache.clone(),
-            loader: self.loader.clone(),
+            origin: self.origin.clone(),
         }
     }
 }

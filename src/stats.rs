@@ -18,7 +18,7 @@ pub struct Stats {
     pub misses: u64,
     /// Misses that shared a load which was already running.
     pub joined: u64,
-    /// Calls of a loader, including refreshes and failures.
+    /// Calls of a loader, including refreshes and failures. A bulk call is one.
     pub loads: u64,
     /// Loads that ended in an error, a panic or a timeout.
     pub load_failures: u64,
@@ -28,6 +28,10 @@ pub struct Stats {
     pub evictions: u64,
     /// Values removed because their lifetime ended.
     pub expirations: u64,
+    /// Values removed by the sweep of `weak_values`, `collect_when` or `soft_values`.
+    pub collections: u64,
+    /// Removal notices that an async listener was too far behind to be given.
+    pub dropped_notices: u64,
     /// The time that finished loads took. A future that is ready at its first poll is not timed.
     pub total_load_time: Duration,
 }
@@ -98,10 +102,18 @@ counters!(
     load_failures,
     refreshes,
     evictions,
-    expirations
+    expirations,
+    collections,
+    dropped_notices
 );
 
 impl Counters {
+    /// Passes a loader call's result on, counting it if it is a failure.
+    #[inline]
+    pub(crate) fn count_failure<T, E>(&self, result: Result<T, E>) -> Result<T, E> {
+        result.inspect_err(|_| self.load_failures.add(1))
+    }
+
     pub(crate) fn add_load_time(&self, time: Duration) {
         self.load_time
             .add(time.as_micros().try_into().unwrap_or(u64::MAX));

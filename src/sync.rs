@@ -3,7 +3,7 @@
 pub(crate) use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 pub(crate) use std::thread_local;
 
-pub(crate) use parking_lot::{Mutex, MutexGuard, RwLock};
+pub(crate) use parking_lot::{Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 pub(crate) use try_lock::{Locked, TryLock};
 
 /// One `T` for each thread that asks, all of which any thread can list.
@@ -27,6 +27,26 @@ pub(crate) fn spin_until<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
                 std::thread::sleep(std::time::Duration::from_micros(20))
             }
             None => backoff.snooze(),
+        }
+    }
+}
+
+/// Parks this thread until a future that needs no runtime is ready.
+pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
+    use std::task::{Context, Poll, Wake, Waker};
+
+    struct Unpark(std::thread::Thread);
+    impl Wake for Unpark {
+        fn wake(self: std::sync::Arc<Self>) {
+            self.0.unpark();
+        }
+    }
+    let waker = Waker::from(std::sync::Arc::new(Unpark(std::thread::current())));
+    let mut future = std::pin::pin!(future);
+    loop {
+        match future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            Poll::Ready(value) => return value,
+            Poll::Pending => std::thread::park(),
         }
     }
 }

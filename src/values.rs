@@ -31,6 +31,15 @@ pub enum RemovalCause {
     Expired,
     /// It was evicted, or refused on arrival, to keep the cache within its capacity.
     Size,
+    /// The sweep found it dead, or shed it while memory was short.
+    Collected,
+}
+
+impl RemovalCause {
+    /// Whether the cache chose to remove the value: `Expired`, `Size` or `Collected`.
+    pub fn was_evicted(self) -> bool {
+        !matches!(self, Self::Explicit | Self::Replaced)
+    }
 }
 
 /// The result of loading a key that may already have a value.

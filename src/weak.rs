@@ -7,7 +7,7 @@ use crate::async_cache::AsyncCache;
 use crate::cache::Cache;
 use crate::engine::Engine;
 use crate::hasher::DefaultHashBuilder;
-use crate::loading::{Loader, Loads, Task};
+use crate::loading::{Origin, Services};
 use crate::loading_cache::AsyncLoadingCache;
 
 /// A [`Cache`] that may be gone. A listener that held a strong handle would keep its own cache
@@ -29,13 +29,13 @@ pub struct WeakCache<K, V, S = DefaultHashBuilder> {
 /// An [`AsyncCache`] that may be gone.
 pub struct WeakAsyncCache<K, V, S = DefaultHashBuilder> {
     cache: WeakCache<K, V, S>,
-    task: Weak<Task>,
+    services: Weak<Services<K, V>>,
 }
 
 /// An [`AsyncLoadingCache`] that may be gone.
 pub struct WeakAsyncLoadingCache<K, V, S = DefaultHashBuilder> {
     cache: WeakAsyncCache<K, V, S>,
-    loader: Weak<dyn Loader<K, V>>,
+    origin: Weak<Origin<K, V>>,
 }
 
 impl<K, V, S> Cache<K, V, S> {
@@ -53,7 +53,7 @@ impl<K, V, S> AsyncCache<K, V, S> {
     pub fn downgrade(&self) -> WeakAsyncCache<K, V, S> {
         WeakAsyncCache {
             cache: self.cache.downgrade(),
-            task: Arc::downgrade(&self.loads.task),
+            services: Arc::downgrade(&self.services),
         }
     }
 }
@@ -63,7 +63,7 @@ impl<K, V, S> AsyncLoadingCache<K, V, S> {
     pub fn downgrade(&self) -> WeakAsyncLoadingCache<K, V, S> {
         WeakAsyncLoadingCache {
             cache: self.cache.downgrade(),
-            loader: Arc::downgrade(&self.loader),
+            origin: Arc::downgrade(&self.origin),
         }
     }
 }
@@ -81,12 +81,10 @@ impl<K, V, S> WeakCache<K, V, S> {
 impl<K, V, S> WeakAsyncCache<K, V, S> {
     /// The cache, unless its last handle has been dropped.
     pub fn upgrade(&self) -> Option<AsyncCache<K, V, S>> {
-        let cache = self.cache.upgrade()?;
-        let loads = Loads {
-            engine: cache.engine.clone(),
-            task: self.task.upgrade()?,
-        };
-        Some(AsyncCache { cache, loads })
+        Some(AsyncCache {
+            cache: self.cache.upgrade()?,
+            services: self.services.upgrade()?,
+        })
     }
 }
 
@@ -95,7 +93,7 @@ impl<K, V, S> WeakAsyncLoadingCache<K, V, S> {
     pub fn upgrade(&self) -> Option<AsyncLoadingCache<K, V, S>> {
         Some(AsyncLoadingCache {
             cache: self.cache.upgrade()?,
-            loader: self.loader.upgrade()?,
+            origin: self.origin.upgrade()?,
         })
     }
 }
@@ -119,6 +117,6 @@ macro_rules! clone_and_debug {
 
 clone_and_debug! {
     WeakCache { engine, hasher }
-    WeakAsyncCache { cache, task }
-    WeakAsyncLoadingCache { cache, loader }
+    WeakAsyncCache { cache, services }
+    WeakAsyncLoadingCache { cache, origin }
 }

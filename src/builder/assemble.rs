@@ -9,7 +9,7 @@ use crate::async_cache::AsyncCache;
 use crate::cache::Cache;
 use crate::config::ConfigError;
 use crate::engine::{Engine, Janitor, hash_key};
-use crate::loading::{Loader, Loads, Task};
+use crate::loading::{Notifier, Origin, Services, Task};
 use crate::loading_cache::AsyncLoadingCache;
 
 /// Marks a [`Builder`] that makes a [`Cache`].
@@ -23,7 +23,7 @@ pub struct ForCache;
 pub struct ForAsyncCache;
 
 /// Marks a [`Builder`] that makes an [`AsyncLoadingCache`].
-pub struct ForLoadingCache<K, V>(pub(crate) Arc<dyn Loader<K, V>>);
+pub struct ForLoadingCache<K, V>(pub(crate) Arc<Origin<K, V>>);
 
 impl<K, V> fmt::Debug for ForLoadingCache<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -48,8 +48,15 @@ where
     V: Clone + Send + Sync + 'static,
     S: BuildHasher + Send + Sync + 'static,
 {
-    fn assemble(self, janitor: Option<Arc<dyn Janitor>>) -> Result<Cache<K, V, S>, ConfigError> {
-        self.config.validate()?;
+    fn assemble(
+        mut self,
+        services: Option<&Services<K, V>>,
+    ) -> Result<Cache<K, V, S>, ConfigError> {
+        self.config.validate(self.hooks.in_code())?;
+        self.hooks.listener = self
+            .listeners
+            .combine(services.and_then(|services| services.notifier.clone()));
+        let janitor = services.map(|services| services.task.clone() as Arc<dyn Janitor>);
         let hasher = Arc::new((self.hasher)(self.config.seed));
         let shared = hasher.clone();
         let rehash = Box::new(move |key: &K| hash_key(&*shared, key));
@@ -61,16 +68,16 @@ where
 
     fn assemble_async(mut self) -> Result<AsyncCache<K, V, S>, ConfigError> {
         let task = Task::new(self.runtime.take());
-        let cache = self.assemble(Some(task.clone()))?;
+        let notifier = self
+            .listeners
+            .asynchronous
+            .take()
+            .map(|listener| Notifier::new(listener, task.clone(), self.config.name.clone()));
+        let services = Arc::new(Services { task, notifier });
+        let cache = self.assemble(Some(&services))?;
         let chores: Weak<Engine<K, V>> = Arc::downgrade(&cache.engine);
-        task.assign(chores, cache.engine.clock().clone());
-        Ok(AsyncCache {
-            loads: Loads {
-                engine: cache.engine.clone(),
-                task,
-            },
-            cache,
-        })
+        services.task.assign(chores, cache.engine.clock().clone());
+        Ok(AsyncCache { cache, services })
     }
 }
 
@@ -118,10 +125,10 @@ where
     ///
     /// If options are missing or conflict. The error names each one.
     pub fn build(self) -> Result<AsyncLoadingCache<K, V, S>, ConfigError> {
-        let loader = self.handle.0.clone();
+        let origin = self.handle.0.clone();
         Ok(AsyncLoadingCache {
             cache: self.assemble_async()?,
-            loader,
+            origin,
         })
     }
 }

@@ -18,6 +18,15 @@ impl<K, V, H: OnTokio, S> Builder<K, V, H, S> {
         self
     }
 
+    /// As [`refresh_after_write`](Self::refresh_after_write), with an age for each entry.
+    pub fn refresh_after(
+        mut self,
+        age: impl Fn(&K, &V) -> Duration + Send + Sync + 'static,
+    ) -> Self {
+        self.hooks.rules.refresh_after = Some(Box::new(age));
+        self
+    }
+
     /// Drops a load that takes longer, and gives its callers
     /// [`ErrorKind::Timeout`](crate::ErrorKind::Timeout).
     ///

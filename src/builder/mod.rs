@@ -1,19 +1,23 @@
 //! One builder for all three handles, and the options that they share.
 
 mod assemble;
+mod entries;
+mod listeners;
 mod loads;
 
 use std::fmt;
+use std::hash::BuildHasher;
 use std::time::Duration;
 
 use tokio::runtime::Handle;
 
 pub use self::assemble::{ForAsyncCache, ForCache, ForLoadingCache, OnTokio};
+use self::listeners::Listeners;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::engine::Hooks;
 use crate::hasher::DefaultHashBuilder;
-use crate::values::RemovalCause;
+use crate::values::EvictionPolicy;
 
 /// The options of a cache. `H` says which handle [`build`](#method.build) makes.
 ///
@@ -37,6 +41,7 @@ pub struct Builder<K, V, H, S = DefaultHashBuilder> {
     handle: H,
     config: Config,
     hooks: Hooks<K, V>,
+    listeners: Listeners<K, V>,
     runtime: Option<Handle>,
     /// Makes the hasher from the seed, if there is one.
     hasher: Box<dyn FnOnce(Option<u64>) -> S + Send + Sync>,
@@ -48,6 +53,7 @@ impl<K, V, H> Builder<K, V, H> {
             handle,
             config: Config::default(),
             hooks: Hooks::default(),
+            listeners: Listeners::default(),
             runtime: None,
             hasher: Box::new(DefaultHashBuilder::new),
         }
@@ -61,7 +67,8 @@ impl<K, V, H, S> Builder<K, V, H, S> {
         self
     }
 
-    /// The most entries that the cache keeps. With 0 it keeps nothing, but still shares loads.
+    /// The most entries that the cache keeps, or the most weight if it has a
+    /// [`weigher`](Self::weigher). With 0 it keeps nothing, but still shares loads.
     pub fn max_capacity(mut self, max: u64) -> Self {
         self.config.max_capacity = Some(max);
         self
@@ -92,16 +99,40 @@ impl<K, V, H, S> Builder<K, V, H, S> {
         self
     }
 
-    /// Calls `listener` once for every value that leaves, except when the cache itself is dropped.
-    ///
-    /// It runs with no lock held, on whichever thread removed the value, and may call the cache.
-    /// A slow listener slows writers down. If it panics, it is still called for later values.
-    pub fn removal_listener(
-        mut self,
-        listener: impl Fn(K, V, RemovalCause) + Send + Sync + 'static,
-    ) -> Self {
-        self.hooks.listener = Some(Box::new(listener));
+    /// How a full cache chooses what to evict. The default suits nearly all traffic.
+    pub fn eviction_policy(mut self, policy: EvictionPolicy) -> Self {
+        self.config.eviction_policy = Some(policy);
         self
+    }
+
+    /// Hashes keys with `hasher`, which becomes the cache's last type parameter, as on `HashMap`.
+    ///
+    /// ```
+    /// use cortado::Cache;
+    /// use std::hash::RandomState;
+    ///
+    /// // SipHash, for keys that an attacker chooses.
+    /// let cache: Cache<String, u32, RandomState> =
+    ///     Cache::builder().max_capacity(100).hasher(RandomState::new()).build()?;
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
+    pub fn hasher<T: BuildHasher + Send + Sync + 'static>(self, hasher: T) -> Builder<K, V, H, T> {
+        let Self {
+            handle,
+            config,
+            hooks,
+            listeners,
+            runtime,
+            ..
+        } = self;
+        Builder {
+            handle,
+            config,
+            hooks,
+            listeners,
+            runtime,
+            hasher: Box::new(|_| hasher),
+        }
     }
 
     /// Whether [`stats`](crate::Cache::stats) reports anything. It does by default.

@@ -8,7 +8,7 @@ use crate::time::Tick;
 impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     /// Does all pending upkeep, then names the first rule that the structures break.
     pub(crate) fn audit(&self) -> Result<(), String> {
-        self.run_maintenance();
+        self.catch_up();
         let keeper = self.keeper.lock();
         let mut known: BTreeMap<_, _> = keeper
             .policy
@@ -25,6 +25,17 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                     stripe.table.len()
                 ));
             }
+            let weight: u128 = stripe
+                .table
+                .iter()
+                .map(|found| u128::from(found.terms().weight.0))
+                .sum();
+            if weight != stripe.table.weight() {
+                return Err(format!(
+                    "a stripe weighs {weight}, but counts {}",
+                    stripe.table.weight()
+                ));
+            }
             for found in stripe.table.iter() {
                 let (id, terms) = (found.record.id(), found.terms());
                 let hash = (self.store.rehash)(&found.record.key);
@@ -37,9 +48,13 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 }
                 let deadline = terms.schedule.expires;
                 match known.remove(&id) {
-                    None if self.config.max_capacity.is_none() && deadline == Tick::NEVER => {}
+                    None if !self.is_ranked && deadline == Tick::NEVER => {}
                     None => return Err(format!("{id:?} is unknown to the policy")),
-                    Some(entry) if entry.address.hash != hash || entry.weight != terms.weight => {
+                    Some(entry)
+                        if entry.address.hash != hash
+                            || self.config.max_capacity.is_some()
+                                && entry.weight != terms.weight =>
+                    {
                         return Err(format!(
                             "the policy has the wrong hash or weight for {id:?}"
                         ));

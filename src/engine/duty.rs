@@ -4,6 +4,7 @@
 //! there is none. Other writers help when a batch has built up, and must when the log is full.
 
 use super::maintenance::{Keeper, Progress};
+use super::sweep::Cursor;
 use super::write_log::{Duty, Mark, Pressure};
 use super::{CacheKey, CacheValue, Engine};
 use crate::latch::Watch;
@@ -82,7 +83,8 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 }
             }
             Pressure::Full(mark) if local.depth() < MAX_DEPTH => {
-                while self.next_pass(Precision::Coarse).taken < mark {}
+                let is_done = |progress: Progress| progress.taken >= mark && !progress.evicting;
+                while !is_done(self.next_pass(Precision::Coarse)) {}
             }
             _ => {}
         }
@@ -90,7 +92,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     /// A listener's write leaves its promise to the outermost call, so that the stack stays flat.
-    fn keep_promise(&self) {
+    pub(super) fn keep_promise(&self) {
         let local = self.local();
         while local.owes_upkeep() && local.depth() == 0 {
             local.begin_upkeep();
@@ -99,6 +101,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     fn attend(&self) {
+        self.sweep_if_due();
         for _ in 0..PASSES_BY_CALLER {
             let progress = self.next_pass(Precision::Coarse);
             if progress.covers(progress.taken) && self.log.rest(progress.taken) {
@@ -115,7 +118,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         }
     }
 
-    fn next_pass(&self, precision: Precision) -> Progress {
+    pub(super) fn next_pass(&self, precision: Precision) -> Progress {
         self.pass(self.keeper.lock(), precision)
     }
 
@@ -133,6 +136,19 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     pub(crate) fn run_maintenance(&self) {
+        self.catch_up();
+        if self.sweep.is_some() && self.local().depth() == 0 {
+            let mut cursor = Some(Cursor::default());
+            while let Some(at) = cursor {
+                cursor = self.sweep_step(at);
+                self.keep_promise();
+            }
+            self.catch_up();
+        }
+    }
+
+    /// Runs passes until all that was asked for before the call is done.
+    pub(super) fn catch_up(&self) {
         if self.local().depth() < MAX_DEPTH {
             let mark = self.mark();
             while self.work_toward(mark, Precision::Exact).is_none() {}
@@ -147,12 +163,25 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
 
 impl<K: CacheKey, V: CacheValue> Chores for Engine<K, V> {
     fn shift(&self, precision: Precision) -> Shift {
-        match self.work_toward(self.mark(), precision) {
-            Some(taken) => Shift::Done {
+        let next_sweep = self.sweep_if_due();
+        self.keep_promise();
+        let Some(taken) = self.work_toward(self.mark(), precision) else {
+            return Shift::Unfinished;
+        };
+        let next_deadline = self.keeper.lock().policy.next_deadline();
+        // An empty cache has nothing to sweep, and the write that ends that summons the task.
+        if next_sweep == Tick::NEVER || self.len() == 0 {
+            Shift::Done {
                 taken,
-                next_deadline: self.keeper.lock().policy.next_deadline(),
-            },
-            None => Shift::Unfinished,
+                next_deadline,
+            }
+        } else if next_sweep <= self.lifetimes.now() {
+            Shift::Unfinished
+        } else {
+            Shift::Done {
+                taken,
+                next_deadline: next_deadline.min(next_sweep),
+            }
         }
     }
 

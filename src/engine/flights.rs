@@ -1,4 +1,4 @@
-//! The loads that are running for one stripe's keys.
+//! The loads and write-throughs that are running for one stripe's keys.
 //!
 //! A flight stays listed until its load ends, even once a write has fenced it, because those
 //! already waiting still get its outcome. Nothing is allocated for it until somebody waits.
@@ -8,8 +8,9 @@ use std::task::{Context, Poll};
 
 use hashbrown::HashTable;
 
+use super::columns::Terms;
 use super::cycle::{Edge, LoadId};
-use super::table::Terms;
+use super::lines::Lines;
 use crate::error::{Error, ErrorKind};
 use crate::latch::{Latch, Watch};
 use crate::panics::{contain, discard};
@@ -23,7 +24,7 @@ const KEPT_CAPACITY: usize = 32;
 #[derive(Clone)]
 pub(crate) struct Answer<V> {
     pub(crate) value: V,
-    #[expect(dead_code, reason = "no call returns an entry yet")]
+
     pub(crate) terms: Terms,
 }
 
@@ -52,6 +53,19 @@ pub(crate) enum Purpose {
     Background,
 }
 
+/// Who runs a load.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pilot {
+    /// A task of the cache's.
+    Task,
+    /// The same, for many keys.
+    Bulk,
+    /// The caller's own future, which may be dropped.
+    Caller,
+    /// The caller's own thread.
+    Thread,
+}
+
 /// Whether a flight's result may be stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Standing {
@@ -66,7 +80,8 @@ pub(super) struct Flight<K, V> {
     pub(super) key: K,
     hash: KeyHash,
     id: LoadId,
-    pub(super) purpose: Purpose,
+    pub(super) pilot: Pilot,
+    purpose: Purpose,
     standing: Standing,
     pub(super) timeout: Tick,
     pub(super) outcome: Option<Arc<Latch<Outcome<V>>>>,
@@ -93,6 +108,14 @@ impl<K, V> Flight<K, V> {
         self.outcome.get_or_insert_default().clone()
     }
 
+    /// Ends a flight that has no result.
+    pub(super) fn abandon(self, error: Error) {
+        discard(self.key);
+        if let Some(outcome) = self.outcome {
+            outcome.set(Err(error));
+        }
+    }
+
     /// Adds a caller who wants the result.
     pub(super) fn join(&mut self) -> Waiter<V> {
         self.purpose = Purpose::Demand;
@@ -100,55 +123,76 @@ impl<K, V> Flight<K, V> {
     }
 }
 
-pub(super) struct Flights<K, V>(HashTable<Flight<K, V>>);
+pub(super) struct Flights<K, V> {
+    loads: HashTable<Flight<K, V>>,
+    pub(super) writes: Lines<K>,
+}
 
 impl<K, V> Default for Flights<K, V> {
     fn default() -> Self {
-        Self(HashTable::new())
+        Self {
+            loads: HashTable::new(),
+            writes: Lines::default(),
+        }
     }
 }
 
 impl<K, V> Flights<K, V> {
     #[inline]
-    pub(super) fn start(&mut self, hash: KeyHash, key: K, purpose: Purpose) -> Ticket {
+    pub(super) fn start(
+        &mut self,
+        hash: KeyHash,
+        key: K,
+        pilot: Pilot,
+        purpose: Purpose,
+    ) -> Ticket {
         let id = LoadId::fresh();
         let flight = Flight {
             key,
             hash,
             id,
+            pilot,
             purpose,
             standing: Standing::Open,
             timeout: Tick::NEVER,
             outcome: None,
         };
-        self.0.insert_unique(hash.0, flight, |flight| flight.hash.0);
+        self.loads
+            .insert_unique(hash.0, flight, |flight| flight.hash.0);
         Ticket { hash, id }
     }
 
     pub(super) fn of(&mut self, ticket: &Ticket) -> Option<&mut Flight<K, V>> {
-        self.0
+        self.loads
             .find_mut(ticket.hash.0, |flight| flight.id == ticket.id)
     }
 
     #[inline]
     pub(super) fn end(&mut self, ticket: Ticket) -> Option<Flight<K, V>> {
         let (flight, _) = self
-            .0
+            .loads
             .find_entry(ticket.hash.0, |flight| flight.id == ticket.id)
             .ok()?
             .remove();
-        if self.0.is_empty() && self.0.capacity() > KEPT_CAPACITY {
-            self.0 = HashTable::new();
+        if self.loads.is_empty() && self.loads.capacity() > KEPT_CAPACITY {
+            self.loads = HashTable::new();
         }
         Some(flight)
     }
 
+    pub(super) fn key_of(&self, ticket: &Ticket) -> Option<&K> {
+        self.loads
+            .find(ticket.hash.0, |flight| flight.id == ticket.id)
+            .map(|flight| &flight.key)
+    }
+
     pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Flight<K, V>> {
-        self.0.iter_mut()
+        self.loads.iter_mut()
     }
 
     pub(super) fn fence_all(&mut self) {
-        self.0.iter_mut().for_each(Flight::fence);
+        self.loads.iter_mut().for_each(Flight::fence);
+        self.writes.overlap_all();
     }
 
     /// The one flight of a key that callers may still join.
@@ -158,21 +202,29 @@ impl<K, V> Flights<K, V> {
         hash: KeyHash,
         is: impl Fn(&K) -> bool,
     ) -> Option<&mut Flight<K, V>> {
-        if self.0.is_empty() {
+        if self.loads.is_empty() {
             return None;
         }
-        self.0
+        self.loads
             .find_mut(hash.0, |flight| !flight.is_fenced() && is(&flight.key))
     }
 
     pub(super) fn is_loading(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> bool {
-        self.0
+        self.loads
             .find(hash.0, |flight| !flight.is_fenced() && is(&flight.key))
             .is_some()
     }
 
     #[inline]
     pub(super) fn fence(&mut self, hash: KeyHash, is: impl Fn(&K) -> bool) {
+        if let Some(line) = self.writes.of(hash, &is) {
+            line.overlapped = true;
+        }
+        self.fence_load(hash, is);
+    }
+
+    #[inline]
+    pub(super) fn fence_load(&mut self, hash: KeyHash, is: impl Fn(&K) -> bool) {
         if let Some(flight) = self.open(hash, is) {
             flight.fence();
         }
@@ -189,11 +241,8 @@ impl<K, V> Flights<K, V> {
 impl<K, V> Drop for Flights<K, V> {
     /// The cache is going. Each load's task watches its own flight, and stops when it ends.
     fn drop(&mut self) {
-        for flight in self.0.drain() {
-            discard(flight.key);
-            if let Some(outcome) = flight.outcome {
-                outcome.set(Err(Error::new(ErrorKind::Cancelled)));
-            }
+        for flight in self.loads.drain() {
+            flight.abandon(Error::new(ErrorKind::Cancelled));
         }
     }
 }

@@ -1,5 +1,7 @@
 //! When entries expire and when they are due for refresh.
 
+use std::time::Duration;
+
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::sync::{AtomicU64, Ordering};
@@ -34,6 +36,11 @@ impl Schedule {
     #[inline]
     pub(super) fn is_live(&self, now: Tick) -> bool {
         now.max(self.written) < self.expires
+    }
+
+    /// The time left, as an `Expiry` is told it.
+    pub(super) fn remaining(&self, now: Tick) -> Duration {
+        self.expires.remaining(now).unwrap_or(Duration::MAX)
     }
 }
 
@@ -76,6 +83,18 @@ impl Times {
         }
     }
 
+    #[inline]
+    pub(super) fn postpone(&self, expires: Tick) {
+        self.expires.fetch_max(expires.0, Ordering::Relaxed);
+    }
+
+    /// Returns the deadline that then holds.
+    pub(super) fn hasten(&mut self, expires: Tick) -> Tick {
+        let deadline = self.expires.get_mut();
+        *deadline = expires.0.min(*deadline);
+        Tick(*deadline)
+    }
+
     /// Puts the next refresh off, after one failed.
     pub(super) fn retry_later(&mut self, now: Tick) {
         let delay = Span(now.since(self.written).0 / RETRY_SHARE_OF_AGE);
@@ -95,7 +114,7 @@ pub(super) struct Lifetimes {
 }
 
 impl Lifetimes {
-    pub(super) fn new(config: &Config, clock: Option<Clock>) -> Self {
+    pub(super) fn new(config: &Config, clock: Option<Clock>, wanted_by_hooks: bool) -> Self {
         let options = [
             config.expire_after_write,
             config.expire_after_access,
@@ -104,7 +123,7 @@ impl Lifetimes {
         let [after_write, after_access, refresh] =
             options.map(|span| span.map_or(Span::FOREVER, Span::from));
         Self {
-            timed: clock.is_some() || options.iter().any(Option::is_some),
+            timed: wanted_by_hooks || clock.is_some() || options.iter().any(Option::is_some),
             clock: clock.unwrap_or_default(),
             after_write,
             after_access,
@@ -151,8 +170,7 @@ impl Lifetimes {
     #[inline]
     pub(super) fn touch(&self, times: &Times, now: Tick) {
         if self.after_access != Span::FOREVER {
-            let expires = times.ceiling.min(now + self.after_access);
-            times.expires.fetch_max(expires.0, Ordering::Relaxed);
+            times.postpone(times.ceiling.min(now + self.after_access));
         }
     }
 }

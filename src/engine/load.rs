@@ -1,30 +1,19 @@
-//! The two ends of a load: joining or starting a flight, and finishing it.
+//! The start of a load: joining a key's flight, or starting one.
 //!
-//! Each is one step under the key's stripe lock. So there is no moment at which a key has neither
-//! a value nor a flight, and none at which a fenced load could still store.
+//! It is one step under the key's stripe lock, as the landing is. So there is no moment at which a
+//! key has neither a value nor a flight.
 
 use std::sync::Arc;
 
-use super::flights::{Answer, Flight, Outcome, Purpose, Ticket, Waiter, share};
+use super::flights::{Answer, Outcome, Pilot, Purpose, Ticket, Waiter};
 use super::store::Stripe;
-use super::table::Terms;
-use super::write::Aftermath;
 use super::{CacheKey, CacheValue, Engine};
-use crate::error::{Error, ErrorKind, LoadError, OldValue};
+use crate::error::{Error, ErrorKind};
 use crate::latch::{Latch, Watch};
-use crate::panics::{contain, discard};
 use crate::policy::KeyHash;
+use crate::stats::Counters;
 use crate::sync::Ordering;
 use crate::time::Tick;
-use crate::values::RemovalCause;
-
-/// What a loader came back with.
-pub(crate) enum Loaded<V> {
-    New(V),
-    /// The old value still holds. It comes along in case the entry has gone meanwhile.
-    Same(V),
-    Uncached(V),
-}
 
 /// What a caller who wants a key loaded is to do.
 pub(crate) enum Boarding<V, R> {
@@ -37,15 +26,23 @@ pub(crate) enum Boarding<V, R> {
         old: Option<V>,
         means: R,
     },
+    /// The key is loading, but this caller must not wait for that.
+    Busy,
     Refused(Error),
 }
 
-/// What the end of a flight does to its key's entry.
-enum Effect<V> {
-    Store(V, Terms),
-    Renew(V, Terms),
-    Remove,
-    RetryLater,
+impl<V, R> Boarding<V, R> {
+    /// Counts the lookup that ended so.
+    #[inline]
+    pub(crate) fn count(&self, counters: &Counters) {
+        match self {
+            Self::Arrived(_) => counters.hits.bump(),
+            _ => counters.misses.bump(),
+        };
+        if let Self::Join(_) = self {
+            counters.joined.bump();
+        }
+    }
 }
 
 impl<K: CacheKey, V: CacheValue> Engine<K, V> {
@@ -57,31 +54,19 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         &self,
         hash: KeyHash,
         key: &K,
+        pilot: Pilot,
         means: Result<R, ErrorKind>,
     ) -> Boarding<V, R> {
-        let counters = self.counters();
         let mut stripe = self.store.stripe(hash).write();
-        if let Some(found) = stripe.table.get(hash, key) {
-            let (terms, now) = (found.terms(), self.lifetimes.now());
-            if terms.is_live(now) {
-                counters.hits.bump();
-                let value = found.value().clone();
-                return Boarding::Arrived(Answer { value, terms });
-            }
+        if let Some(found) = stripe.table.get(hash, key)
+            && found.terms().is_live(self.lifetimes.now())
+        {
+            return Boarding::Arrived(Answer {
+                value: found.value().clone(),
+                terms: found.terms(),
+            });
         }
-        counters.misses.bump();
-        if let Some(waiter) = self.join(&mut stripe, hash, key) {
-            counters.joined.bump();
-            return Boarding::Join(waiter);
-        }
-        match self.admit_load().and(means) {
-            Ok(means) => Boarding::Lead {
-                ticket: stripe.flights.start(hash, key.clone(), Purpose::Demand),
-                old: None,
-                means,
-            },
-            Err(kind) => Boarding::Refused(Error::new(kind)),
-        }
+        self.join_or_lead(&mut stripe, hash, key, pilot, means)
     }
 
     /// For a caller who wants a reload now: joins the key's flight or starts one.
@@ -92,22 +77,51 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         means: Result<R, ErrorKind>,
     ) -> Boarding<V, R> {
         let now = self.lifetimes.now();
+        // Declared first, so that if it goes unused it outlives the lock.
+        let mut current;
         let mut stripe = self.store.stripe(hash).write();
-        if let Some(waiter) = self.join(&mut stripe, hash, key) {
-            return Boarding::Join(waiter);
-        }
-        let means = match self.admit_load().and(means) {
-            Ok(means) => means,
-            Err(kind) => return Boarding::Refused(Error::new(kind)),
-        };
-        let live = stripe
+        current = stripe
             .table
-            .get(hash, key)
-            .filter(|found| found.terms().is_live(now));
-        let old = live.map(|found| found.value().clone());
-        let ticket = stripe.flights.start(hash, key.clone(), Purpose::Demand);
-        self.counters().refreshes.bump();
-        Boarding::Lead { ticket, old, means }
+            .get_live(hash, key, now)
+            .map(|found| found.value().clone());
+        let mut boarding = self.join_or_lead(&mut stripe, hash, key, Pilot::Task, means);
+        if let Boarding::Lead { old, .. } = &mut boarding {
+            *old = current.take();
+            self.counters().refreshes.bump();
+        }
+        boarding
+    }
+
+    #[inline]
+    fn join_or_lead<R>(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        hash: KeyHash,
+        key: &K,
+        pilot: Pilot,
+        means: Result<R, ErrorKind>,
+    ) -> Boarding<V, R> {
+        if let Some(flight) = stripe.flights.open(hash, |loading| loading == key) {
+            match (pilot, flight.pilot) {
+                // It is stranded on a runtime that nobody drives.
+                _ if self.clock().now() >= flight.timeout => flight.fence(),
+                // A bulk call has one loader to spend, so it could not take a dropped caller's turn.
+                (Pilot::Bulk, Pilot::Caller) => flight.fence(),
+                // The blocked thread may be the one that the load needs.
+                (Pilot::Thread, other) if other != Pilot::Thread => return Boarding::Busy,
+                _ => return Boarding::Join(flight.join()),
+            }
+        }
+        match self.admit_load().and(means) {
+            Ok(means) => Boarding::Lead {
+                ticket: stripe
+                    .flights
+                    .start(hash, key.clone(), pilot, Purpose::Demand),
+                old: None,
+                means,
+            },
+            Err(kind) => Boarding::Refused(Error::new(kind)),
+        }
     }
 
     /// Starts a background refresh, if the key is still due for one. `take` sees the old value.
@@ -127,9 +141,12 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             return None;
         }
         let old = take(found.value());
-        let ticket = stripe.flights.start(hash, key.clone(), Purpose::Background);
-        self.counters().refreshes.bump();
-        Some((ticket, old))
+        Some((
+            stripe
+                .flights
+                .start(hash, key.clone(), Pilot::Task, Purpose::Background),
+            old,
+        ))
     }
 
     /// Called under the stripe lock, so that a load either is refused or is seen by `close`.
@@ -146,7 +163,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         self.closed.store(true, Ordering::SeqCst);
     }
 
-    /// Notes that a flight has moved to a task, and returns where its outcome will appear.
+    /// Notes that a flight will take a while, and returns where its outcome will appear.
     pub(crate) fn detach(&self, ticket: &Ticket, timeout: Tick) -> Arc<Latch<Outcome<V>>> {
         let mut stripe = self.store.stripe(ticket.hash).write();
         let Some(flight) = stripe.flights.of(ticket) else {
@@ -156,16 +173,9 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         flight.latch()
     }
 
-    /// Joins the key's flight, if it has one. A flight that is past its timeout is stranded on a
-    /// runtime that nobody drives, and must not take more callers with it.
-    #[inline]
-    fn join(&self, stripe: &mut Stripe<K, V>, hash: KeyHash, key: &K) -> Option<Waiter<V>> {
-        let flight = stripe.flights.open(hash, |loading| loading == key)?;
-        if self.clock().now() >= flight.timeout {
-            flight.fence();
-            return None;
-        }
-        Some(flight.join())
+    /// A way for a flight's leader to wait for it.
+    pub(crate) fn wait_for(&self, ticket: &Ticket) -> Waiter<V> {
+        Waiter::new(ticket.id, self.detach(ticket, Tick::NEVER))
     }
 
     /// A watch on every flight now running.
@@ -181,134 +191,5 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             );
         }
         watches
-    }
-
-    /// Ends a flight whose leader is waiting elsewhere, if at all.
-    pub(crate) fn finish(&self, ticket: Ticket, result: Result<Loaded<V>, LoadError>) {
-        self.land(ticket, result, |outcome, others| match others {
-            Some(others) => others.set(outcome),
-            None => discard(outcome),
-        });
-    }
-
-    /// Ends a flight, and returns its outcome to its leader.
-    #[inline]
-    pub(crate) fn finish_in_place(
-        &self,
-        ticket: Ticket,
-        result: Result<Loaded<V>, LoadError>,
-    ) -> Outcome<V> {
-        self.land(ticket, result, |outcome, others| {
-            if let Some(others) = others {
-                others.set(share(&outcome));
-            }
-            outcome
-        })
-    }
-
-    #[inline]
-    fn land<T>(
-        &self,
-        ticket: Ticket,
-        result: Result<Loaded<V>, LoadError>,
-        announce: impl FnOnce(Outcome<V>, Option<Arc<Latch<Outcome<V>>>>) -> T,
-    ) -> T {
-        let now = self.lifetimes.now();
-        let (outcome, effect) = self.appraise(result, now);
-        if outcome.is_err() {
-            self.counters().load_failures.bump();
-        }
-
-        let hash = ticket.hash;
-        let mut stripe = self.store.stripe(hash).write();
-        let Some(mut flight) = stripe.flights.end(ticket) else {
-            drop(stripe);
-            return announce(outcome, None);
-        };
-        let others = flight.outcome.take();
-        let mut unused = (None, None);
-        let aftermath = self.apply(&mut stripe, hash, flight, effect, now, &mut unused);
-        drop(stripe);
-
-        discard(unused.0);
-        discard(unused.1);
-        let duty = self.notify(aftermath);
-
-        let announced = announce(outcome, others);
-        self.discharge(duty);
-        announced
-    }
-
-    /// Decides, with no lock held, what the callers get and what happens to the entry.
-    #[inline]
-    fn appraise(&self, result: Result<Loaded<V>, LoadError>, now: Tick) -> (Outcome<V>, Effect<V>) {
-        let terms = self.terms(now);
-        let (value, effect): (V, fn(V, Terms) -> _) = match result {
-            Ok(Loaded::New(value)) => (value, Effect::Store),
-            Ok(Loaded::Same(value)) => (value, Effect::Renew),
-            Ok(Loaded::Uncached(value)) => return (Ok(Answer { value, terms }), Effect::Remove),
-            Err(LoadError {
-                error,
-                old_value: OldValue::Keep,
-            }) => return (Err(error), Effect::RetryLater),
-            Err(LoadError {
-                error,
-                old_value: OldValue::Remove,
-            }) => return (Err(error), Effect::Remove),
-        };
-        match contain(|| value.clone()) {
-            Ok(copy) => (Ok(Answer { value: copy, terms }), effect(value, terms)),
-            Err(panic) => {
-                discard(value);
-                (Err(Error::panicked(panic)), Effect::RetryLater)
-            }
-        }
-    }
-
-    /// Has a flight's effect, if it still may. What is not stored goes to `unused`.
-    #[inline]
-    fn apply(
-        &self,
-        stripe: &mut Stripe<K, V>,
-        hash: KeyHash,
-        flight: Flight<K, V>,
-        effect: Effect<V>,
-        now: Tick,
-        unused: &mut (Option<K>, Option<V>),
-    ) -> Aftermath<K, V> {
-        let (may_store, key) = (flight.may_store(), flight.key);
-        let aftermath = match effect {
-            Effect::Store(value, _) | Effect::Renew(value, _) if !may_store => {
-                unused.1 = Some(value);
-                Aftermath::NONE
-            }
-            _ if !may_store => Aftermath::NONE,
-            Effect::Store(value, terms) => return self.put(stripe, hash, key, value, terms),
-            Effect::Renew(value, terms) => {
-                let Some(id) = stripe.table.renew(hash, &key, terms) else {
-                    return self.put(stripe, hash, key, value, terms);
-                };
-                unused.1 = Some(value);
-                Aftermath {
-                    duty: self.log_put(hash, id, terms),
-                    ..Aftermath::NONE
-                }
-            }
-            Effect::Remove => self.remove(
-                stripe,
-                hash,
-                |stored| *stored == key,
-                RemovalCause::Explicit,
-                now,
-            ),
-            Effect::RetryLater => {
-                if let Some(times) = stripe.table.times_mut(hash, &key) {
-                    times.retry_later(now);
-                }
-                Aftermath::NONE
-            }
-        };
-        unused.0 = Some(key);
-        aftermath
     }
 }

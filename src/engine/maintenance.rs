@@ -29,6 +29,8 @@ pub(super) struct Keeper<K, V> {
     hits_counted: u64,
     /// The last pass ran out of allowance while evicting. No write is taken until that is done.
     evicting: bool,
+    /// The weight of the writes that room is still being made for. It stays in the backlog.
+    unpaid: u128,
     /// Cleared tables, with the moment of their clearing.
     graveyard: VecDeque<(Remains<K, V>, Tick)>,
     scrap: Vec<Scrap>,
@@ -43,6 +45,7 @@ impl<K, V> Keeper<K, V> {
             early_hits: Vec::with_capacity(MAX_EARLY_HITS),
             hits_counted: 0,
             evicting: false,
+            unpaid: 0,
             graveyard: VecDeque::new(),
             scrap: Vec::new(),
         }
@@ -52,6 +55,11 @@ impl<K, V> Keeper<K, V> {
         if !remains.is_empty() {
             self.graveyard.push_back((remains, now));
         }
+    }
+
+    pub(super) fn resize(&mut self, capacity: u64) {
+        self.policy.resize(capacity);
+        self.evicting = true;
     }
 
     pub(super) fn is_reclaiming(&self) -> bool {
@@ -68,6 +76,7 @@ impl<K, V> Keeper<K, V> {
 #[derive(Clone, Copy)]
 pub(super) struct Progress {
     pub(super) taken: Mark,
+    pub(super) evicting: bool,
     /// Entries remain to be evicted or reclaimed.
     pub(super) holds_excess: bool,
     /// Timers remain that are due.
@@ -115,8 +124,13 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let timers_due = self.expire(&mut keeper.policy, precision, &mut harvest);
         self.stamps.publish(keeper.policy.epoch());
         self.log.enlarge(&mut batch.delivery, harvest.notices.len());
+        keeper.unpaid += std::mem::take(&mut batch.delivery.weight);
+        if !keeper.evicting {
+            batch.delivery.weight = std::mem::take(&mut keeper.unpaid);
+        }
         let progress = Progress {
             taken: batch.taken,
+            evicting: keeper.evicting,
             holds_excess: keeper.evicting || reclaiming,
             timers_due,
         };
@@ -179,6 +193,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                     *evicting = self.evict(policy, harvest);
                 }
                 Event::Remove(slot) => policy.remove(slot),
+                Event::Retime(id, deadline) => policy.set_timer(id, deadline),
             }
         }
         for id in early_hits.drain(..) {

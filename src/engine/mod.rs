@@ -8,47 +8,65 @@
 //! and `Clone` run under any of them.
 
 mod audit;
+mod blocking;
+mod columns;
 pub(crate) mod cycle;
 mod duty;
 mod flights;
+mod inspect;
+mod landing;
 mod lease;
 mod lifetimes;
+mod lines;
 mod load;
 mod local;
 mod maintenance;
 mod notices;
 mod read;
 mod read_buffer;
+mod rules;
 mod slots;
 mod store;
+mod sweep;
 mod table;
+mod update;
 mod write;
 mod write_log;
+mod write_through;
 
 use std::hash::Hash;
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
+pub(crate) use self::columns::Terms;
 pub(crate) use self::duty::{Chores, Janitor, Shift};
-pub(crate) use self::flights::{Outcome, Ticket, Waiter};
-pub(crate) use self::load::{Boarding, Loaded};
-pub(crate) use self::notices::Listener;
-pub(crate) use self::read::Lookup;
+pub(crate) use self::flights::{Answer, Outcome, Pilot, Purpose, Ticket, Waiter};
+pub(crate) use self::inspect::End;
+pub(crate) use self::landing::Loaded;
+pub(crate) use self::load::Boarding;
+pub(crate) use self::notices::{Listener, Receipt};
+pub(crate) use self::read::{Detail, Freshness};
 pub(crate) use self::store::{Rehash, hash_key};
+pub(crate) use self::sweep::Cursor;
+pub(crate) use self::write_through::WriteTicket;
 
+use self::columns::Layout;
 use self::lifetimes::Lifetimes;
 use self::local::Local;
 use self::maintenance::Keeper;
 use self::read_buffer::Stamps;
+use self::rules::Rules;
 use self::store::Store;
+use self::sweep::{Collectors, Sweep};
 use self::write_log::WriteLog;
 use crate::clock::Clock;
-use crate::config::Config;
+use crate::config::{Config, InCode};
 use crate::panics::contain;
 use crate::policy::{Bound, Policy, Weight};
 use crate::stats::{Counters, Stats};
-use crate::sync::{AtomicBool, Mutex, PerThread};
+use crate::sync::{AtomicBool, AtomicU64, Mutex, PerThread};
+use crate::values::EvictionPolicy;
 
 /// What a cache asks of its keys.
 pub(crate) trait CacheKey: Hash + Eq + Clone + Send + Sync + 'static {}
@@ -62,6 +80,18 @@ impl<V: Clone + Send + Sync + 'static> CacheValue for V {}
 pub(crate) struct Hooks<K, V> {
     pub(crate) clock: Option<Clock>,
     pub(crate) listener: Option<Listener<K, V>>,
+    pub(crate) rules: Rules<K, V>,
+    pub(crate) collectors: Collectors<K, V>,
+}
+
+impl<K, V> Hooks<K, V> {
+    pub(crate) fn in_code(&self) -> InCode {
+        InCode {
+            expire_after: self.rules.expire_after.is_some(),
+            expiry: self.rules.expiry.is_some(),
+            refresh_after: self.rules.refresh_after.is_some(),
+        }
+    }
 }
 
 impl<K, V> Default for Hooks<K, V> {
@@ -69,6 +99,8 @@ impl<K, V> Default for Hooks<K, V> {
         Self {
             clock: None,
             listener: None,
+            rules: Rules::default(),
+            collectors: Collectors::default(),
         }
     }
 }
@@ -78,8 +110,13 @@ pub(crate) struct Engine<K, V> {
     locals: PerThread<CachePadded<Local>>,
     stamps: Stamps,
     lifetimes: Lifetimes,
-    /// The heaviest entry that fits.
-    budget: Weight,
+    rules: Rules<K, V>,
+    has_rules: bool,
+    sweep: Option<Sweep<K, V>>,
+    /// The capacity, or the greatest number if there is none.
+    budget: AtomicU64,
+    /// Whether the policy keeps the entries in order.
+    is_ranked: bool,
     /// Whether the policy has anything to do: an unbounded cache with no expiry logs nothing.
     logs_writes: bool,
     closed: AtomicBool,
@@ -97,19 +134,48 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         rehash: Rehash<K>,
         janitor: Option<Arc<dyn Janitor>>,
     ) -> Self {
-        let bound = config.max_capacity.map_or(Bound::Unbounded, Bound::Entries);
-        let lifetimes = Lifetimes::new(&config, hooks.clock);
-        let seed = config.seed.unwrap_or_else(|| fastrand::u64(..));
-        let policy = Policy::new(bound, crate::values::EvictionPolicy::Adaptive, seed);
+        let Hooks {
+            clock,
+            listener,
+            rules,
+            collectors,
+        } = hooks;
+        let chosen = config.eviction_policy.unwrap_or_default();
+        let (bound, kind) = match config.max_capacity {
+            Some(max) if rules.weigher.is_some() => (Bound::Weight(Weight(max)), chosen),
+            Some(max) => (Bound::Entries(max), chosen),
+            // Shedding needs an order, and with no capacity to fill only recency gives one.
+            None if collectors.short_of_memory.is_some() => {
+                (Bound::Entries(u64::MAX), EvictionPolicy::Lru)
+            }
+            None => (Bound::Unbounded, chosen),
+        };
+        let sweep = Sweep::new(collectors);
+        let lifetimes = Lifetimes::new(&config, clock, rules.need_time() || sweep.is_some());
+        let layout = Layout {
+            times: lifetimes.is_timed(),
+            weights: rules.weigher.is_some(),
+            shared_keys: rules.expiry.is_some(),
+        };
+        let policy = Policy::new(
+            bound,
+            kind,
+            config.seed.unwrap_or_else(|| fastrand::u64(..)),
+        );
+        let is_ranked = bound != Bound::Unbounded;
         Self {
-            store: Store::new(bound, config.initial_capacity, lifetimes.is_timed(), rehash),
+            store: Store::new(bound, config.initial_capacity, layout, rehash),
             locals: PerThread::new(),
-            stamps: Stamps::new(bound, policy.epoch()),
-            budget: Weight(config.max_capacity.unwrap_or(u64::MAX)),
-            logs_writes: bound != Bound::Unbounded || lifetimes.expires(),
+            stamps: Stamps::new(bound, kind, policy.epoch()),
+            budget: AtomicU64::new(config.max_capacity.unwrap_or(u64::MAX)),
+            is_ranked,
+            logs_writes: is_ranked || lifetimes.expires() || rules.expires() || sweep.is_some(),
+            has_rules: !rules.is_empty(),
+            rules,
+            sweep,
             lifetimes,
             closed: AtomicBool::new(false),
-            listener: hooks.listener,
+            listener,
             janitor,
             config,
             log: CachePadded::new(WriteLog::new(bound)),

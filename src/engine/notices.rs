@@ -1,18 +1,28 @@
 //! Tells the listener of values that have left, and drops them, with no lock held.
 
+use std::sync::Arc;
+
 use super::Engine;
 use super::table::Removed;
 use crate::panics::{discard, quietly};
 use crate::time::Tick;
 use crate::values::RemovalCause;
 
-pub(crate) type Listener<K, V> = Box<dyn Fn(K, V, RemovalCause) + Send + Sync>;
+pub(crate) type Listener<K, V> = Box<dyn Fn(K, V, RemovalCause) -> Receipt + Send + Sync>;
+
+/// Whether a listener had room for a notice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Receipt {
+    Taken,
+    Dropped,
+}
 
 /// A value that has left the cache, with the cause as it stood at that moment.
 pub(super) struct Notice<K, V> {
     pub(super) key: K,
     pub(super) value: V,
     pub(super) cause: RemovalCause,
+    pub(super) shared_key: Option<Arc<K>>,
 }
 
 impl<K, V> Engine<K, V> {
@@ -35,7 +45,10 @@ impl<K, V> Engine<K, V> {
         } else {
             RemovalCause::Expired
         };
-        self.notice(removed.key, removed.value, cause)
+        Notice {
+            shared_key: removed.shared_key,
+            ..self.notice(removed.key, removed.value, cause)
+        }
     }
 
     #[inline]
@@ -43,15 +56,32 @@ impl<K, V> Engine<K, V> {
         match cause {
             RemovalCause::Size => self.counters().evictions.add(1),
             RemovalCause::Expired => self.counters().expirations.add(1),
+            RemovalCause::Collected => self.counters().collections.add(1),
             RemovalCause::Explicit | RemovalCause::Replaced => {}
         }
-        Notice { key, value, cause }
+        Notice {
+            key,
+            value,
+            cause,
+            shared_key: None,
+        }
     }
 
     #[inline]
-    pub(super) fn deliver(&self, Notice { key, value, cause }: Notice<K, V>) {
+    pub(super) fn deliver(&self, notice: Notice<K, V>) {
+        let Notice {
+            key,
+            value,
+            cause,
+            shared_key,
+        } = notice;
+        discard(shared_key);
         match &self.listener {
-            Some(listener) => quietly(|| listener(key, value, cause)),
+            Some(listener) => quietly(|| {
+                if listener(key, value, cause) == Receipt::Dropped {
+                    self.counters().dropped_notices.add(1);
+                }
+            }),
             None => {
                 discard(key);
                 discard(value);

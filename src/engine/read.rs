@@ -1,42 +1,74 @@
 //! The path of a hit: find, check the deadline, clone. It allocates nothing and never waits for
 //! the policy.
 
+use super::columns::Terms;
 use super::read_buffer::Offer;
-use super::table::Found;
+use super::table::{Found, Version};
+use super::write_log::{Duty, Event};
 use super::{CacheKey, CacheValue, Engine};
+use crate::expiry::Expiry;
+use crate::panics::discard;
 use crate::policy::KeyHash;
 use crate::time::Tick;
-use crate::values::Entry;
 
 /// Hits that record nothing still age the policy, so a thread reports in this often.
 const HITS_BETWEEN_REPORTS: u64 = 1_024;
 
-/// What a read found.
-pub(crate) enum Lookup<T> {
-    Fresh(T),
-    /// Live, past its refresh age, and not being reloaded.
-    DueForRefresh(T),
-    Absent,
+/// How a hit's value stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Freshness {
+    Fresh,
+    DueForRefresh,
+}
+
+/// What a reader wants beside the value: `()` for nothing, which costs nothing, or the [`Terms`].
+pub(crate) trait Detail {
+    fn of(terms: impl FnOnce() -> Terms) -> Self;
+}
+
+impl Detail for () {
+    #[inline]
+    fn of(_: impl FnOnce() -> Terms) {}
+}
+
+impl Detail for Terms {
+    fn of(terms: impl FnOnce() -> Terms) -> Self {
+        terms()
+    }
 }
 
 impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     /// Reads a key as an access. It counts a hit; a miss is for the caller to count.
     #[inline]
-    pub(crate) fn read<T>(
+    pub(crate) fn read<D: Detail>(
         &self,
         hash: KeyHash,
         is: impl Fn(&K) -> bool,
-        take: impl FnOnce(&Found<'_, K, V>, Tick) -> T,
-    ) -> Lookup<T> {
+    ) -> Option<((V, D), Freshness)> {
+        match &self.rules.expiry {
+            None => self.hit(hash, is, |found, _| {
+                (found.value().clone(), D::of(|| found.terms()))
+            }),
+            Some(expiry) => self.hit_and_ask(hash, is, &**expiry),
+        }
+    }
+
+    #[inline]
+    fn hit<T>(
+        &self,
+        hash: KeyHash,
+        is: impl Fn(&K) -> bool,
+        take: impl Fn(&Found<'_, K, V>, Tick) -> T,
+    ) -> Option<(T, Freshness)> {
         let local = self.local();
         let now = self.lifetimes.now();
-        let hit = self.store.view(
+        let (taken, freshness, report) = self.store.view(
             local.row,
             hash,
             #[inline(always)]
             |table| {
                 let found = table.find(hash, |record| is(&record.key))?;
-                let mut aged = false;
+                let mut freshness = Freshness::Fresh;
                 if self.lifetimes.is_timed()
                     && let Some(times) = found.times()
                 {
@@ -45,53 +77,92 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                         return None;
                     }
                     self.lifetimes.touch(times, now);
-                    aged = now >= schedule.refresh;
+                    if now >= schedule.refresh {
+                        freshness = Freshness::DueForRefresh;
+                    }
                 }
                 let hits = local.counters.hits.bump();
                 let offer = self
                     .stamps
                     .record(&found.record.stamp, &local.reads, || found.record.id());
                 let report = hits.is_multiple_of(HITS_BETWEEN_REPORTS) || offer != Offer::Taken;
-                Some((take(&found, now), aged, report))
+                Some((take(&found, now), freshness, report))
             },
-        );
-        let Some((taken, aged, report)) = hit else {
-            return Lookup::Absent;
-        };
+        )?;
         if report {
             self.report_reads();
         }
-        if aged && self.could_refresh(hash, is) {
-            Lookup::DueForRefresh(taken)
-        } else {
-            Lookup::Fresh(taken)
+        Some((taken, freshness))
+    }
+
+    /// A hit whose new deadline is the user's to choose.
+    #[inline(never)]
+    fn hit_and_ask<D: Detail>(
+        &self,
+        hash: KeyHash,
+        is: impl Fn(&K) -> bool,
+        expiry: &dyn Expiry<K, V>,
+    ) -> Option<((V, D), Freshness)> {
+        let ((value, key, version, mut terms, now), freshness) =
+            self.hit(hash, is, |found, now| {
+                (
+                    found.value().clone(),
+                    found.shared_key(),
+                    found.version(),
+                    found.terms(),
+                    now,
+                )
+            })?;
+        if let Some(key) = &key {
+            let remaining = terms.schedule.remaining(now);
+            let wanted = expiry.after_read(key, &value, remaining);
+            if wanted != remaining {
+                let expires = now + wanted.into();
+                if wanted > remaining {
+                    self.postpone(hash, version, expires)
+                } else {
+                    self.hasten(hash, version, expires)
+                }
+                terms.schedule.expires = expires;
+            }
         }
+        discard(key);
+        Some(((value, D::of(|| terms)), freshness))
+    }
+
+    /// The entry's timer is left to fire early, and is set again then.
+    fn postpone(&self, hash: KeyHash, version: Version, expires: Tick) {
+        self.store.view(self.local().row, hash, |table| {
+            if let Some(times) = table.at(hash, version).and_then(|found| found.times()) {
+                times.postpone(expires);
+            }
+        });
+    }
+
+    fn hasten(&self, hash: KeyHash, version: Version, expires: Tick) {
+        let mut stripe = self.store.stripe(hash).write();
+        let duty = match stripe
+            .table
+            .times_mut(hash, |found| found.version() == version)
+        {
+            Some(times) => self.log(Event::Retime(version.id, times.hasten(expires))),
+            None => Duty::NONE,
+        };
+        drop(stripe);
+        self.discharge(duty);
     }
 
     /// Spares the hits that come during a refresh from making a key and taking the write lock.
-    #[cold]
-    fn could_refresh(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> bool {
+    pub(crate) fn could_refresh(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> bool {
         self.admit_load().is_ok() && !self.store.stripe(hash).read().flights.is_loading(hash, is)
     }
 
     #[inline]
     pub(crate) fn get_if_present(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> Option<V> {
-        match self.read(hash, is, |found, _| found.value().clone()) {
-            Lookup::Fresh(value) | Lookup::DueForRefresh(value) => Some(value),
-            Lookup::Absent => {
-                self.counters().misses.bump();
-                None
-            }
-        }
-    }
-
-    pub(crate) fn peek(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> Option<Entry<V>> {
-        let now = self.lifetimes.now();
-        let stripe = self.store.stripe(hash).read();
-        let found = stripe.table.find(hash, |record| is(&record.key))?;
-        let terms = found.terms();
-        terms
-            .is_live(now)
-            .then(|| terms.describe(found.value().clone(), now))
+        let Some(((value, ()), _)) = self.read(hash, is) else {
+            self.counters().misses.bump();
+            return None;
+        };
+        Some(value)
     }
 }

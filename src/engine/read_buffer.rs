@@ -8,6 +8,7 @@
 
 use crate::policy::{Bound, EntryId, Epoch, Generation, Slot};
 use crate::sync::{AtomicU8, AtomicU64, Ordering};
+use crate::values::EvictionPolicy;
 
 /// Enough to spread the cost of taking the keeper, in eight cache lines.
 const RING: usize = 64;
@@ -101,13 +102,16 @@ enum Recording {
     /// There is no eviction to inform. `current` stays `UNSTAMPED`, so every entry looks stamped.
     Nothing,
     FirstInEpoch,
+    /// No entry is ever stamped, so none looks it.
+    Every,
 }
 
 impl Stamps {
-    pub(super) fn new(bound: Bound, epoch: Epoch) -> Self {
-        let recording = match bound {
-            Bound::Unbounded => Recording::Nothing,
-            _ => Recording::FirstInEpoch,
+    pub(super) fn new(bound: Bound, policy: EvictionPolicy, epoch: Epoch) -> Self {
+        let recording = match (bound, policy) {
+            (Bound::Unbounded, _) => Recording::Nothing,
+            (_, EvictionPolicy::Adaptive) => Recording::FirstInEpoch,
+            _ => Recording::Every,
         };
         let stamps = Self {
             current: AtomicU8::new(UNSTAMPED),
@@ -138,7 +142,7 @@ impl Stamps {
             return Offer::Taken;
         }
         let offer = buffer.offer(id());
-        if offer != Offer::Dropped {
+        if offer != Offer::Dropped && self.recording == Recording::FirstInEpoch {
             stamp.0.store(current, Ordering::Relaxed);
         }
         offer
@@ -165,7 +169,7 @@ mod tests {
     #[test]
     fn only_the_first_hit_in_an_epoch_is_recorded() {
         let (stamp, buffer) = (Stamp::default(), ReadBuffer::default());
-        let stamps = Stamps::new(Bound::Entries(10), Epoch(0));
+        let stamps = Stamps::new(Bound::Entries(10), EvictionPolicy::Adaptive, Epoch(0));
         stamps.record(&stamp, &buffer, || id(1));
         stamps.record(&stamp, &buffer, || id(2));
         stamps.publish(Epoch(1));
@@ -176,7 +180,7 @@ mod tests {
     #[test]
     fn a_dropped_hit_leaves_its_entry_unstamped() {
         let (stamp, buffer) = (Stamp::default(), ReadBuffer::default());
-        let stamps = Stamps::new(Bound::Entries(10), Epoch(0));
+        let stamps = Stamps::new(Bound::Entries(10), EvictionPolicy::Adaptive, Epoch(0));
         let offers: Vec<_> = (0..RING as u32).map(|n| buffer.offer(id(n))).collect();
         assert_eq!(offers.last(), Some(&Offer::Filled));
         assert_eq!(stamps.record(&stamp, &buffer, || id(99)), Offer::Dropped);

@@ -21,6 +21,8 @@ pub(super) struct Slots {
     /// How many slots this stripe has ever used.
     used: u32,
     free: Vec<EntryId>,
+    /// Advances whenever an id could start to name a second value.
+    era: u64,
 }
 
 impl Slots {
@@ -29,11 +31,28 @@ impl Slots {
             position,
             used: 0,
             free: Vec::new(),
+            era: 0,
         }
     }
 
-    pub(super) fn position(&self) -> Position {
-        self.position
+    /// The slots of a table that has been cleared.
+    pub(super) fn restart(&self) -> Self {
+        Self {
+            era: self.era + 1,
+            ..Self::new(self.position)
+        }
+    }
+
+    pub(super) fn era(&self) -> u64 {
+        self.era
+    }
+
+    /// Generations wrap, which the policy can bear: far fewer writes than that wait in the log.
+    #[inline]
+    pub(super) fn successor(&mut self, generation: Generation) -> Generation {
+        let (next, wrapped) = generation.0.overflowing_add(1);
+        self.era += u64::from(wrapped);
+        Generation(next)
     }
 
     /// A slot for a new entry, or `None` if all four billion are taken.
@@ -42,7 +61,7 @@ impl Slots {
         if let Some(id) = self.free.pop() {
             return Some(EntryId {
                 slot: id.slot,
-                generation: successor(id.generation),
+                generation: self.successor(id.generation),
             });
         }
         if self.used >= LAST_SLOT >> self.position.bits {
@@ -70,12 +89,6 @@ impl Slots {
     pub(super) fn in_use(&self) -> usize {
         self.used as usize - self.free.len()
     }
-}
-
-/// Generations wrap, which is safe because far fewer writes than that can wait in the log.
-#[inline]
-pub(super) fn successor(generation: Generation) -> Generation {
-    Generation(generation.0.wrapping_add(1))
 }
 
 #[cfg(test)]

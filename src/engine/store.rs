@@ -9,12 +9,13 @@ use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
+use super::columns::Layout;
 use super::flights::Flights;
 use super::lease::{Lender, Row, Seats};
 use super::slots::Position;
 use super::table::Table;
 use crate::policy::{Bound, KeyHash};
-use crate::sync::{RwLock, cores};
+use crate::sync::{RwLock, RwLockWriteGuard, cores};
 
 /// Enough that two threads seldom want the same stripe.
 const STRIPES_PER_CORE: usize = 8;
@@ -52,6 +53,7 @@ impl<K, V> Drop for Stripe<K, V> {
     }
 }
 
+pub(super) type StripeGuard<'a, K, V> = RwLockWriteGuard<'a, Stripe<K, V>>;
 pub(super) type StripeLock<K, V> = RwLock<Stripe<K, V>>;
 
 pub(super) struct Store<K, V> {
@@ -64,7 +66,7 @@ impl<K, V> Store<K, V> {
     pub(super) fn new(
         bound: Bound,
         initial: Option<usize>,
-        timed: bool,
+        layout: Layout,
         rehash: Rehash<K>,
     ) -> Self {
         let most = match bound {
@@ -85,7 +87,7 @@ impl<K, V> Store<K, V> {
                         stripe,
                         bits: count.ilog2(),
                     },
-                    timed,
+                    layout,
                 )
             };
             let mut table = empty();

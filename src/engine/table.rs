@@ -1,17 +1,18 @@
 //! The entries of one stripe.
 //!
-//! Keys and values lie in the hash table itself, so a hit follows no pointer. What only some
-//! caches need lies in columns beside it, indexed by slot, and costs the others nothing.
+//! Keys and values lie in the hash table itself, so a hit follows no pointer.
+
+use std::sync::Arc;
 
 use hashbrown::{HashTable, hash_table};
 
-use super::lifetimes::{Schedule, Times};
+use super::columns::{Columns, Layout, Terms};
+use super::lifetimes::Times;
 use super::read_buffer::Stamp;
-use super::slots::{Position, Slots, successor};
-use crate::panics::discard;
-use crate::policy::{EntryId, Generation, KeyHash, Slot, Weight};
+use super::slots::Position;
+use crate::panics::{contain, discard};
+use crate::policy::{EntryId, Generation, KeyHash, Slot};
 use crate::time::Tick;
-use crate::values::Entry;
 
 pub(super) struct Record<K, V> {
     pub(super) key: K,
@@ -31,33 +32,17 @@ impl<K, V> Record<K, V> {
     }
 }
 
-/// The conditions on which a value is stored.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Terms {
-    pub(crate) weight: Weight,
-    pub(crate) schedule: Schedule,
-}
-
-impl Terms {
-    #[inline]
-    pub(super) fn is_live(&self, now: Tick) -> bool {
-        self.schedule.is_live(now)
-    }
-
-    pub(super) fn describe<V>(&self, value: V, now: Tick) -> Entry<V> {
-        Entry {
-            value,
-            age: now.since(self.schedule.written).into(),
-            expires_in: self.schedule.expires.remaining(now),
-            weight: self.weight.0,
-        }
-    }
+/// Names one stored value for ever, so that a writer can tell that an entry has not changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Version {
+    pub(super) id: EntryId,
+    era: u64,
 }
 
 /// An entry, seen under its stripe's lock.
 pub(crate) struct Found<'a, K, V> {
     pub(super) record: &'a Record<K, V>,
-    columns: &'a Columns,
+    columns: &'a Columns<K>,
 }
 
 impl<'a, K, V> Found<'a, K, V> {
@@ -68,9 +53,18 @@ impl<'a, K, V> Found<'a, K, V> {
 
     #[inline]
     pub(super) fn times(&self) -> Option<&'a Times> {
-        self.columns
-            .times
-            .get(self.columns.slots.row(self.record.slot))
+        self.columns.times(self.record.slot)
+    }
+
+    pub(super) fn version(&self) -> Version {
+        Version {
+            id: self.record.id(),
+            era: self.columns.slots.era(),
+        }
+    }
+
+    pub(super) fn shared_key(&self) -> Option<Arc<K>> {
+        self.columns.shared_key(self.record.slot).cloned()
     }
 
     #[inline]
@@ -85,6 +79,7 @@ pub(super) struct Removed<K, V> {
     pub(super) value: V,
     pub(super) slot: Slot,
     pub(super) terms: Terms,
+    pub(super) shared_key: Option<Arc<K>>,
 }
 
 /// The result of storing a value.
@@ -94,34 +89,9 @@ pub(super) enum Stored<K, V> {
     NoSlot(K, V),
 }
 
-struct Columns {
-    times: Vec<Times>,
-    slots: Slots,
-    timed: bool,
-}
-
-impl Columns {
+impl<K> Columns<K> {
     #[inline]
-    fn terms(&self, slot: Slot) -> Terms {
-        let schedule = self
-            .times
-            .get(self.slots.row(slot))
-            .map_or(Schedule::TIMELESS, Times::schedule);
-        Terms {
-            weight: Weight::ONE,
-            schedule,
-        }
-    }
-
-    #[inline]
-    fn set(&mut self, slot: Slot, terms: Terms) {
-        if self.timed {
-            set_cell(&mut self.times, self.slots.row(slot), terms.schedule.into());
-        }
-    }
-
-    #[inline]
-    fn removed<K, V>(&self, record: Record<K, V>) -> Removed<K, V> {
+    fn removed<V>(&mut self, record: Record<K, V>) -> Removed<K, V> {
         let Record {
             key, value, slot, ..
         } = record;
@@ -130,48 +100,30 @@ impl Columns {
             value,
             slot,
             terms: self.terms(slot),
+            shared_key: self.vacate(slot),
         }
     }
 
     /// Gives a record a new generation and terms, as a write does.
     #[inline]
-    fn renew<K, V>(&mut self, record: &mut Record<K, V>, terms: Terms) -> EntryId {
+    fn renew<V>(&mut self, record: &mut Record<K, V>, terms: Terms) -> EntryId {
         self.set(record.slot, terms);
-        record.generation = successor(record.generation);
+        record.generation = self.slots.successor(record.generation);
         record.stamp = Stamp::default();
         record.id()
     }
 }
 
-/// Rows are first used in order, so a row past the end is the next one.
-#[inline]
-fn set_cell<T>(column: &mut Vec<T>, row: usize, cell: T) {
-    match column.get_mut(row) {
-        Some(old) => *old = cell,
-        None => {
-            if column.len() == column.capacity() {
-                // Growing by a quarter wastes less than doubling would.
-                column.reserve_exact(column.len() / 4 + 4);
-            }
-            column.push(cell);
-        }
-    }
-}
-
 pub(super) struct Table<K, V> {
     records: HashTable<Record<K, V>>,
-    columns: Columns,
+    columns: Columns<K>,
 }
 
 impl<K, V> Table<K, V> {
-    pub(super) fn new(position: Position, timed: bool) -> Self {
+    pub(super) fn new(position: Position, layout: Layout) -> Self {
         Self {
             records: HashTable::new(),
-            columns: Columns {
-                times: Vec::new(),
-                slots: Slots::new(position),
-                timed,
-            },
+            columns: Columns::new(position, layout),
         }
     }
 
@@ -203,6 +155,43 @@ impl<K, V> Table<K, V> {
         })
     }
 
+    pub(super) fn weight(&self) -> u128 {
+        self.columns.total_weight().unwrap_or(self.len() as u128)
+    }
+
+    pub(super) fn at(&self, hash: KeyHash, version: Version) -> Option<Found<'_, K, V>> {
+        self.find(hash, |record| record.id() == version.id)
+            .filter(|found| found.version() == version)
+    }
+
+    pub(super) fn times_mut(
+        &mut self,
+        hash: KeyHash,
+        is: impl Fn(&Found<'_, K, V>) -> bool,
+    ) -> Option<&mut Times> {
+        let slot = self
+            .find(hash, |record| {
+                is(&Found {
+                    record,
+                    columns: &self.columns,
+                })
+            })?
+            .record
+            .slot;
+        self.columns.times_mut(slot)
+    }
+
+    pub(super) fn buckets(&self) -> usize {
+        self.records.num_buckets()
+    }
+
+    pub(super) fn in_bucket(&self, bucket: usize) -> Option<Found<'_, K, V>> {
+        self.records.get_bucket(bucket).map(|record| Found {
+            record,
+            columns: &self.columns,
+        })
+    }
+
     pub(super) fn iter(&self) -> impl Iterator<Item = Found<'_, K, V>> {
         self.records.iter().map(|record| Found {
             record,
@@ -223,7 +212,10 @@ impl<K, V> Table<K, V> {
 
     /// Leaves the table empty, and returns what it held.
     pub(super) fn clear(&mut self) -> Remains<K, V> {
-        let empty = Self::new(self.columns.slots.position(), self.columns.timed);
+        let empty = Self {
+            records: HashTable::new(),
+            columns: self.columns.successor(),
+        };
         let Self { records, columns } = std::mem::replace(self, empty);
         Remains {
             records: records.into_iter(),
@@ -244,15 +236,15 @@ impl<K, V> Table<K, V> {
     }
 }
 
-impl<K: Eq, V> Table<K, V> {
+impl<K: Eq + Clone, V> Table<K, V> {
     #[inline]
     pub(super) fn get(&self, hash: KeyHash, key: &K) -> Option<Found<'_, K, V>> {
         self.find(hash, |record| record.key == *key)
     }
 
-    pub(super) fn times_mut(&mut self, hash: KeyHash, key: &K) -> Option<&mut Times> {
-        let row = self.columns.slots.row(self.get(hash, key)?.record.slot);
-        self.columns.times.get_mut(row)
+    pub(super) fn get_live(&self, hash: KeyHash, key: &K, now: Tick) -> Option<Found<'_, K, V>> {
+        self.get(hash, key)
+            .filter(|found| found.terms().is_live(now))
     }
 
     #[inline]
@@ -270,6 +262,7 @@ impl<K: Eq, V> Table<K, V> {
                 value: std::mem::replace(&mut record.value, value),
                 slot: record.slot,
                 terms: self.columns.terms(record.slot),
+                shared_key: None,
             };
             return Stored::Over(self.columns.renew(record, terms), old);
         }
@@ -280,6 +273,8 @@ impl<K: Eq, V> Table<K, V> {
             return Stored::NoSlot(key, value);
         };
         self.columns.set(id.slot, terms);
+        self.columns
+            .share_key(id.slot, || contain(|| key.clone()).ok());
         let record = Record {
             key,
             value,
@@ -302,7 +297,7 @@ impl<K: Eq, V> Table<K, V> {
 /// What a cleared table held, to be given out a slice at a time.
 pub(super) struct Remains<K, V> {
     records: hash_table::IntoIter<Record<K, V>>,
-    columns: Columns,
+    columns: Columns<K>,
 }
 
 impl<K, V> Remains<K, V> {
@@ -325,7 +320,14 @@ impl<K, V> Drop for Remains<K, V> {
     /// One by one, so that a `Drop` that panics does not leak the rest.
     fn drop(&mut self) {
         if std::mem::needs_drop::<Record<K, V>>() {
-            for Record { key, value, .. } in &mut self.records {
+            for Removed {
+                key,
+                value,
+                shared_key,
+                ..
+            } in self
+            {
+                discard(shared_key);
                 discard(key);
                 discard(value);
             }
@@ -337,7 +339,9 @@ impl<K, V> Drop for Remains<K, V> {
 mod tests {
     use super::*;
     use crate::engine::hash_key;
+    use crate::engine::lifetimes::Schedule;
     use crate::hasher::DefaultHashBuilder;
+    use crate::policy::Weight;
 
     #[test]
     fn an_entry_of_two_words_takes_three() {
@@ -353,7 +357,7 @@ mod tests {
             weight: Weight::ONE,
             schedule: Schedule::TIMELESS,
         };
-        let mut table = Table::new(Position { stripe: 0, bits: 0 }, false);
+        let mut table = Table::new(Position { stripe: 0, bits: 0 }, Layout::default());
         for key in 0..100 * LIVE {
             table.store(hash(&key), key, (), terms, hash);
             if let Some(old) = key.checked_sub(LIVE) {

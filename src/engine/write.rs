@@ -1,13 +1,15 @@
 //! The path of a write. Under the key's stripe lock, in one step: change the table, fence the
 //! key's load, and log the change. Notices, drops and upkeep follow with no lock held.
 
+use super::columns::Terms;
 use super::notices::Notice;
-use super::store::Stripe;
-use super::table::{Stored, Terms};
+use super::store::{Stripe, StripeGuard};
+use super::table::{Removed, Stored};
 use super::write_log::{Delivery, Duty, Event};
 use super::{CacheKey, CacheValue, Engine};
-use crate::panics::{contain, discard};
+use crate::panics::{Panic, contain, discard, quietly};
 use crate::policy::{Address, EntryId, KeyHash, Put, Weight};
+use crate::sync::Ordering;
 use crate::time::Tick;
 use crate::values::RemovalCause;
 
@@ -33,8 +35,27 @@ impl<K, V> Aftermath<K, V> {
 impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     #[inline]
     pub(crate) fn insert(&self, hash: KeyHash, key: K, value: V) {
-        let terms = self.terms(self.lifetimes.now());
-        let mut stripe = self.store.stripe(hash).write();
+        let locked = self.lock_for(hash, &key, &value);
+        let (stripe, terms) = locked.unwrap_or_else(|panic| self.fail_write(hash, &key, panic));
+        self.overwrite(stripe, hash, key, value, terms);
+    }
+
+    /// A write whose callback panicked still removes the old value, which its caller knows is wrong.
+    #[cold]
+    pub(super) fn fail_write(&self, hash: KeyHash, key: &K, panic: Panic) -> ! {
+        quietly(|| drop(self.invalidate(hash, |stored| stored == key)));
+        panic.resume()
+    }
+
+    #[inline]
+    pub(super) fn overwrite(
+        &self,
+        mut stripe: StripeGuard<'_, K, V>,
+        hash: KeyHash,
+        key: K,
+        value: V,
+        terms: Terms,
+    ) {
         stripe.flights.fence(hash, |loading| *loading == key);
         let aftermath = self.put(&mut stripe, hash, key, value, terms);
         drop(stripe);
@@ -60,6 +81,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             }
             None => Ok(aftermath.old.take_if(live).map(|old| {
                 discard(old.key);
+                discard(old.shared_key);
                 old.value
             })),
         };
@@ -84,13 +106,20 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         self.discharge(duty);
     }
 
-    /// The terms for a value written at `now`.
+    /// Gives a bounded cache a new capacity, and evicts down to it.
+    pub(crate) fn resize(&self, capacity: u64) {
+        let mut keeper = self.keeper.lock();
+        self.budget.store(capacity, Ordering::Relaxed);
+        self.log.resize(capacity);
+        keeper.resize(capacity);
+        drop(keeper);
+        self.catch_up();
+    }
+
+    /// The heaviest entry that fits.
     #[inline]
-    pub(super) fn terms(&self, now: Tick) -> Terms {
-        Terms {
-            weight: Weight::ONE,
-            schedule: self.lifetimes.schedule(now),
-        }
+    pub(super) fn budget(&self) -> Weight {
+        Weight(self.budget.load(Ordering::Relaxed))
     }
 
     /// Stores a value, or refuses one that cannot fit. Either way the old value goes.
@@ -109,7 +138,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             delivery: removal.delivery.or_else(|| self.begin_delivery()),
             ..removal
         };
-        if terms.weight > self.budget {
+        if terms.weight > self.budget() {
             let removal = self.remove(
                 stripe,
                 hash,
@@ -149,6 +178,15 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let Some(removed) = stripe.table.remove(hash, |record| is(&record.key)) else {
             return Aftermath::NONE;
         };
+        self.after_removal(removed, cause, now)
+    }
+
+    pub(super) fn after_removal(
+        &self,
+        removed: Removed<K, V>,
+        cause: RemovalCause,
+        now: Tick,
+    ) -> Aftermath<K, V> {
         let duty = self.log(Event::Remove(removed.slot));
         Aftermath {
             old: Some(self.notice_of(removed, cause, now)),
@@ -173,7 +211,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     #[inline]
-    fn log(&self, event: Event) -> Duty {
+    pub(super) fn log(&self, event: Event) -> Duty {
         if self.logs_writes {
             self.log.push(event)
         } else {

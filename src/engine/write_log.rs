@@ -12,8 +12,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use crate::latch::{Latch, Watch};
-use crate::policy::{Bound, Put, Slot};
+use crate::policy::{Bound, EntryId, Put, Slot, Weight};
 use crate::sync::{Mutex, cores};
+use crate::time::Tick;
 
 /// Half of what a cache promises, which leaves room for each thread's own write and slice.
 const BACKLOG_PER_CORE: usize = 128;
@@ -23,11 +24,25 @@ const MAX_BACKLOG: usize = 4_096;
 const SLICE: usize = 64;
 /// Writers start a pass once this share of the capacity is waiting, so a small cache stays tight.
 const BATCH_SHARE: u64 = 32;
+/// With a weigher, the backlog is also full at this share of the capacity.
+const BACKLOG_SHARE: u64 = 4;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Event {
     Put(Put),
     Remove(Slot),
+    /// A read brought a deadline forward.
+    Retime(EntryId, Tick),
+}
+
+impl Event {
+    #[inline]
+    fn weight(&self) -> u128 {
+        match self {
+            Self::Put(put) => put.weight.0.into(),
+            Self::Remove(_) | Self::Retime(..) => 0,
+        }
+    }
 }
 
 /// A position in the log: the number of events before it.
@@ -65,6 +80,8 @@ pub(super) struct Delivery {
     id: u64,
     /// How many values it is counted as.
     size: usize,
+    /// The weight of the writes that it stands for.
+    pub(super) weight: u128,
 }
 
 /// One pass's share of the log.
@@ -87,6 +104,38 @@ struct State {
     /// Each delivery under way, with those who wait for its end.
     deliveries: Vec<(u64, Option<Arc<Latch<()>>>)>,
     next_delivery: u64,
+    /// The weight of the events and of the deliveries.
+    weight: u128,
+    thresholds: Thresholds,
+}
+
+/// The backlogs at which writers take part, which follow the capacity.
+#[derive(Default)]
+struct Thresholds {
+    batch: usize,
+    batch_weight: u128,
+    full_weight: u128,
+}
+
+impl Thresholds {
+    fn new(bound: Bound) -> Self {
+        let by_count = |batch| Self {
+            batch,
+            batch_weight: u128::MAX,
+            full_weight: u128::MAX,
+        };
+        match bound {
+            Bound::Unbounded => by_count(SLICE),
+            Bound::Entries(entries) => {
+                by_count((entries / BATCH_SHARE).clamp(1, SLICE as u64) as usize)
+            }
+            Bound::Weight(Weight(budget)) => Self {
+                batch: SLICE,
+                batch_weight: (budget / BATCH_SHARE).into(),
+                full_weight: (budget / BACKLOG_SHARE).into(),
+            },
+        }
+    }
 }
 
 impl State {
@@ -95,7 +144,11 @@ impl State {
         self.next_delivery = id.wrapping_add(1);
         self.deliveries.push((id, None));
         self.in_hand += size;
-        Delivery { id, size }
+        Delivery {
+            id,
+            size,
+            weight: 0,
+        }
     }
 
     /// Notes new work, and returns whether the caller has become its attendant.
@@ -107,22 +160,29 @@ impl State {
 
 pub(super) struct WriteLog {
     state: Mutex<State>,
-    batch: usize,
+    bound: Bound,
     limit: usize,
 }
 
 impl WriteLog {
     pub(super) fn new(bound: Bound) -> Self {
-        let batch = match bound {
-            Bound::Entries(entries) => (entries / BATCH_SHARE).clamp(1, SLICE as u64) as usize,
-            _ => SLICE,
-        };
         let limit = cores().saturating_mul(BACKLOG_PER_CORE).min(MAX_BACKLOG);
+        let state = State {
+            thresholds: Thresholds::new(bound),
+            ..State::default()
+        };
         Self {
-            state: Mutex::default(),
-            batch,
+            state: Mutex::new(state),
+            bound,
             limit,
         }
+    }
+
+    pub(super) fn resize(&self, capacity: u64) {
+        self.state.lock().thresholds = Thresholds::new(match self.bound {
+            Bound::Weight(_) => Bound::Weight(Weight(capacity)),
+            _ => Bound::Entries(capacity),
+        });
     }
 
     #[inline]
@@ -130,10 +190,14 @@ impl WriteLog {
         let mut state = self.state.lock();
         state.events.push_back(event);
         let attend = state.advance();
-        let pressure = match state.events.len() {
-            waiting if waiting + state.in_hand >= self.limit => Pressure::Full(state.end),
-            waiting if waiting >= self.batch => Pressure::Batch,
-            _ => Pressure::Low,
+        state.weight += event.weight();
+        let (waiting, weight, thresholds) = (state.events.len(), state.weight, &state.thresholds);
+        let pressure = if waiting + state.in_hand >= self.limit || weight > thresholds.full_weight {
+            Pressure::Full(state.end)
+        } else if waiting >= thresholds.batch || weight > thresholds.batch_weight {
+            Pressure::Batch
+        } else {
+            Pressure::Low
         };
         Duty { attend, pressure }
     }
@@ -141,7 +205,11 @@ impl WriteLog {
     /// Forgets the waiting events, whose entries have all been cleared. That is work in itself.
     pub(super) fn clear(&self) -> Duty {
         let mut state = self.state.lock();
-        state.events.clear();
+        state.weight -= state
+            .events
+            .drain(..)
+            .map(|event| event.weight())
+            .sum::<u128>();
         Duty {
             attend: state.advance(),
             pressure: Pressure::Batch,
@@ -152,14 +220,22 @@ impl WriteLog {
     pub(super) fn take(&self, inbox: Option<&mut Vec<Event>>) -> Batch {
         let mut state = self.state.lock();
         let allowance = (self.limit.saturating_sub(state.in_hand) / 2).clamp(1, SLICE);
-        let mut count = 0;
+        let (mut count, mut weight) = (0, 0);
         if let Some(inbox) = inbox {
             count = allowance.min(state.events.len());
+            if state.weight > state.thresholds.full_weight {
+                // Each thread that is over the limit retires one write, and holds no more than that.
+                count = count.min(1);
+            }
             inbox.extend(state.events.drain(..count));
+            weight = inbox.iter().map(Event::weight).sum();
         }
         let taken = Mark(state.end.0 - state.events.len() as u64);
         Batch {
-            delivery: state.begin_delivery(count),
+            delivery: Delivery {
+                weight,
+                ..state.begin_delivery(count)
+            },
             allowance,
             taken,
         }
@@ -198,6 +274,7 @@ impl WriteLog {
     pub(super) fn end_delivery(&self, delivery: Delivery) {
         let mut state = self.state.lock();
         state.in_hand -= delivery.size;
+        state.weight -= delivery.weight;
         let at = state
             .deliveries
             .iter()

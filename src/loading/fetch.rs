@@ -1,119 +1,204 @@
 //! The path of a read-through call: answer from the table, or join a load, or lead one.
 
 use std::future::poll_fn;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
+use super::Loads;
 use super::call::Call;
 use super::runtime::Runtime;
 use super::source::Source;
-use super::{Loads, job};
 use crate::engine::cycle::LoadId;
-use crate::engine::{Boarding, CacheKey, CacheValue, Lookup, Outcome, Ticket, Waiter};
+use crate::engine::{
+    Answer, Boarding, CacheKey, CacheValue, Detail, Freshness, Pilot, Terms, Ticket, Waiter,
+};
 use crate::error::{Error, ErrorKind};
 use crate::key::Key;
-use crate::panics::{contain, discard, quietly};
+use crate::panics::{Panic, contain, discard, quietly};
 use crate::policy::KeyHash;
+use crate::values::{Entry, Status};
+
+/// A call's answer, with the detail that it asked for.
+pub(super) type Fetched<V, D> = Result<(V, D, Status), Error>;
 
 /// Where a call stands after its first poll.
-pub(crate) enum Step<T, V> {
-    Done(Result<T, Error>),
+pub(crate) enum Step<K, V, L, D> {
+    Done(Fetched<V, D>),
     /// Boxed, so that the future of a hit has little to copy and to drop.
-    Wait(Box<Waiter<V>>),
+    Wait(Box<Waiting<K, V, L>>),
 }
 
-impl<V: Clone> Step<V, V> {
-    pub(crate) async fn value(self) -> Result<V, Error> {
-        match self {
-            Self::Done(result) => result,
-            Self::Wait(mut waiter) => value_of(poll_fn(|cx| waiter.poll(cx)).await),
-        }
-    }
+pub(crate) struct Waiting<K, V, L> {
+    waiter: Waiter<V>,
+    /// A caller who joined keeps its means, in case the leader hands it the turn.
+    spare: Option<Request<K, L>>,
 }
 
-impl<K: CacheKey, V: CacheValue> Loads<K, V> {
+struct Request<K, L> {
+    hash: KeyHash,
+    key: K,
+    source: L,
+}
+
+/// Why a caller asks for a load.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Occasion {
+    Miss,
+    /// The load that it had joined was handed over. Its lookup is already counted.
+    Retry,
+    Reload,
+}
+
+#[inline]
+fn fetched<V, D: Detail>(outcome: Result<Answer<V>, Error>, status: Status) -> Fetched<V, D> {
+    outcome.map(|answer| (answer.value, D::of(|| answer.terms), status))
+}
+
+impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
     #[inline]
-    pub(super) fn fetch<M>(
-        &self,
+    pub(super) fn fetch<M, L: Source<K, V>, D: Detail>(
+        self,
         hash: KeyHash,
         key: impl Key<K, M>,
-        source: impl Source<K, V>,
-    ) -> Step<V, V> {
-        self.task.revive();
-        let read = || {
-            self.engine.read(
-                hash,
-                |stored| key.matches(stored),
-                |found, _| found.value().clone(),
-            )
-        };
-        match contain(read) {
-            Ok(Lookup::Fresh(value)) => Step::Done(Ok(value)),
-            Ok(Lookup::DueForRefresh(value)) => {
-                self.refresh_in_background(hash, key, source);
-                Step::Done(Ok(value))
+        source: L,
+    ) -> Step<K, V, L, D> {
+        self.services.task.revive();
+        match contain(|| self.engine.read(hash, |stored| key.matches(stored))) {
+            Ok(Some(((value, detail), Freshness::Fresh))) => {
+                Step::Done(Ok((value, detail, Status::Hit)))
             }
-            Ok(Lookup::Absent) => self.miss(hash, key, source),
+            Ok(Some(((value, detail), Freshness::DueForRefresh))) => {
+                self.refresh_in_background(hash, key, source);
+                Step::Done(Ok((value, detail, Status::Refreshing)))
+            }
+            Ok(None) => self.seek(hash, key, source, Occasion::Miss),
             Err(panic) => Step::Done(Err(Error::panicked(panic))),
         }
     }
 
-    #[inline(never)]
-    fn miss<M>(&self, hash: KeyHash, key: impl Key<K, M>, source: impl Source<K, V>) -> Step<V, V> {
-        self.follow(key, source, |key, runtime| {
-            self.engine.board(hash, key, runtime)
-        })
-    }
-
-    /// Loads a key now, whether or not it has a value.
-    pub(crate) fn reload<M>(
-        &self,
+    pub(crate) async fn fetch_entry<M>(
+        self,
         hash: KeyHash,
         key: impl Key<K, M>,
         source: impl Source<K, V>,
-    ) -> Step<V, V> {
-        self.follow(key, source, |key, runtime| {
-            self.engine.board_reload(hash, key, runtime)
-        })
+    ) -> Result<(Entry<V>, Status), Error> {
+        let (value, terms, status): (V, Terms, Status) =
+            self.complete(self.fetch(hash, key, source)).await?;
+        Ok((self.engine.entry(value, terms), status))
     }
 
-    #[inline]
-    fn follow<M>(
-        &self,
+    /// Loads a key now, whether or not it has a value.
+    pub(crate) async fn reload<M>(
+        self,
+        hash: KeyHash,
         key: impl Key<K, M>,
         source: impl Source<K, V>,
-        board: impl FnOnce(&K, Result<Runtime, ErrorKind>) -> Boarding<V, Runtime>,
-    ) -> Step<V, V> {
-        let boarded = contain(|| {
-            let key = key.into_key();
-            (board(&key, self.task.runtime()), key)
-        });
-        let (step, key) = match boarded {
-            Ok((Boarding::Lead { ticket, old, means }, key)) => {
-                return self.lead(&means, ticket, key, old, source);
-            }
-            Ok((Boarding::Arrived(answer), key)) => (Step::Done(Ok(answer.value)), key),
-            Ok((Boarding::Join(waiter), key)) => (Step::Wait(Box::new(waiter)), key),
-            Ok((Boarding::Refused(error), key)) => (Step::Done(Err(error)), key),
-            Err(panic) => return Step::Done(Err(Error::panicked(panic))),
+    ) -> Result<V, Error> {
+        let (value, (), _) = self
+            .complete(self.seek(hash, key, source, Occasion::Reload))
+            .await?;
+        Ok(value)
+    }
+
+    pub(super) async fn complete<L: Source<K, V>, D: Detail>(
+        self,
+        step: Step<K, V, L, D>,
+    ) -> Fetched<V, D> {
+        let mut waiting = match step {
+            Step::Done(fetched) => return fetched,
+            Step::Wait(waiting) => waiting,
         };
-        discard(key);
-        step
+        poll_fn(|cx| self.poll_waiting(&mut waiting, cx)).await
+    }
+
+    pub(super) fn poll_waiting<L: Source<K, V>, D: Detail>(
+        self,
+        waiting: &mut Box<Waiting<K, V, L>>,
+        cx: &Context<'_>,
+    ) -> Poll<Fetched<V, D>> {
+        loop {
+            let outcome = ready!(waiting.waiter.poll(cx));
+            let Some(Request { hash, key, source }) = waiting.spare.take() else {
+                return Poll::Ready(fetched(outcome, Status::Loaded));
+            };
+            if !outcome.as_ref().is_err_and(Error::is_handed_over) {
+                discard(key);
+                return Poll::Ready(fetched(outcome, Status::Joined));
+            }
+            match self.seek(hash, key, source, Occasion::Retry) {
+                Step::Done(fetched) => return Poll::Ready(fetched),
+                Step::Wait(again) => *waiting = again,
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn seek<M, L: Source<K, V>, D: Detail>(
+        self,
+        hash: KeyHash,
+        key: impl Key<K, M>,
+        source: L,
+        occasion: Occasion,
+    ) -> Step<K, V, L, D> {
+        let boarded = contain(|| {
+            let (key, runtime) = (key.into_key(), self.services.task.runtime());
+            let boarding = match occasion {
+                Occasion::Reload => self.engine.board_reload(hash, &key, runtime),
+                Occasion::Miss | Occasion::Retry => {
+                    self.engine.board(hash, &key, Pilot::Task, runtime)
+                }
+            };
+            (boarding, key)
+        });
+        let (boarding, key) = match boarded {
+            Ok(boarded) => boarded,
+            Err(panic) => return Step::Done(Err(self.failed_to_board(panic, occasion))),
+        };
+        if occasion == Occasion::Miss {
+            boarding.count(self.engine.counters());
+        }
+        let request = Request { hash, key, source };
+        let outcome = match boarding {
+            Boarding::Lead { ticket, old, means } => {
+                return self.lead(&means, ticket, request, old);
+            }
+            Boarding::Join(waiter) => {
+                return Step::Wait(Box::new(Waiting {
+                    waiter,
+                    spare: Some(request),
+                }));
+            }
+            Boarding::Arrived(answer) => Ok(answer),
+            Boarding::Refused(error) => Err(error),
+            Boarding::Busy => Err(Error::new(ErrorKind::Cancelled)),
+        };
+        discard(request.key);
+        Step::Done(fetched(outcome, Status::Hit))
+    }
+
+    #[cold]
+    fn failed_to_board(self, panic: Panic, occasion: Occasion) -> Error {
+        if occasion == Occasion::Miss {
+            self.engine.counters().misses.bump();
+        }
+        Error::panicked(panic)
     }
 
     /// Runs a load for a caller who is waiting. One that is ready at once never needs a task.
     #[inline]
-    fn lead(
-        &self,
+    fn lead<L: Source<K, V>, D: Detail>(
+        self,
         runtime: &Runtime,
         ticket: Ticket,
-        key: K,
+        request: Request<K, L>,
         old: Option<V>,
-        source: impl Source<K, V>,
-    ) -> Step<V, V> {
-        self.engine.counters().loads.bump();
+    ) -> Step<K, V, L, D> {
+        let counters = self.engine.counters();
+        counters.loads.bump();
         // A chain of loaders that each ran inside the last would overflow the stack.
         let in_place = runtime.is_current() && LoadId::current().is_none();
-        let result = match runtime.enter(|| Call::make(ticket.id(), || source.start(key, old))) {
+        let result = match runtime
+            .enter(|| Call::make(ticket.id(), || request.source.start(request.key, old)))
+        {
             Ok(mut call) => {
                 // No wake-up is lost with this waker: the task begins with a poll of its own.
                 let mut cx = Context::from_waker(Waker::noop());
@@ -124,29 +209,38 @@ impl<K: CacheKey, V: CacheValue> Loads<K, V> {
                 } {
                     Poll::Ready(result) => result,
                     Poll::Pending => {
-                        return Step::Wait(Box::new(job::spawn(
-                            &self.engine,
-                            runtime,
-                            ticket,
-                            call,
-                        )));
+                        let waiter = self.spawn_one(runtime, ticket, call);
+                        return Step::Wait(Box::new(Waiting {
+                            waiter,
+                            spare: None,
+                        }));
                     }
                 }
             }
             Err(error) => Err(error),
         };
-        Step::Done(value_of(self.engine.finish_in_place(ticket, result)))
+        Step::Done(fetched(
+            self.engine
+                .finish_in_place(ticket, counters.count_failure(result)),
+            Status::Loaded,
+        ))
     }
 
     /// The caller has its answer, so nothing that goes wrong here is its concern.
     #[cold]
     fn refresh_in_background<M, L: Source<K, V>>(
-        &self,
+        self,
         hash: KeyHash,
         key: impl Key<K, M>,
         source: L,
     ) {
-        let Ok(runtime) = self.task.runtime() else {
+        if !self
+            .engine
+            .could_refresh(hash, |stored| key.matches(stored))
+        {
+            return;
+        }
+        let Ok(runtime) = self.services.task.runtime() else {
             return;
         };
         quietly(|| {
@@ -155,16 +249,15 @@ impl<K: CacheKey, V: CacheValue> Loads<K, V> {
                 .engine
                 .board_refresh(hash, &key, |old| L::WANTS_OLD.then(|| old.clone()));
             let Some((ticket, old)) = boarded else { return };
-            self.engine.counters().loads.bump();
+            let counters = self.engine.counters();
+            counters.loads.bump();
+            counters.refreshes.bump();
             match runtime.enter(|| Call::make(ticket.id(), || source.start(key, old))) {
-                Ok(call) => drop(job::spawn(&self.engine, &runtime, ticket, call)),
-                Err(error) => self.engine.finish(ticket, Err(error)),
+                Ok(call) => drop(self.spawn_one(&runtime, ticket, call)),
+                Err(error) => self
+                    .engine
+                    .finish(ticket, counters.count_failure(Err(error))),
             }
         });
     }
-}
-
-#[inline]
-pub(super) fn value_of<V>(outcome: Outcome<V>) -> Result<V, Error> {
-    outcome.map(|answer| answer.value)
 }

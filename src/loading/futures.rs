@@ -7,21 +7,23 @@ use std::fmt;
 use std::hash::BuildHasher;
 use std::marker::PhantomData;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::Loads;
-use super::fetch::{Step, value_of};
-use super::source::{ClosureSource, LoaderSource, Source};
-use crate::engine::{CacheKey, CacheValue, Waiter, hash_key};
+use super::fetch::{Step, Waiting};
+use super::loader::Origin;
+use super::source::{ClosureSource, Source};
+use crate::engine::{CacheKey, CacheValue, hash_key};
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
 
 struct Fetch<'a, K, V, S, Q, M, L> {
-    loads: &'a Loads<K, V>,
+    loads: Loads<'a, K, V>,
     hasher: &'a S,
     request: Option<(Q, L)>,
-    waiter: Option<Box<Waiter<V>>>,
+    waiting: Option<Box<Waiting<K, V, L>>>,
     marker: PhantomData<fn() -> M>,
 }
 
@@ -30,12 +32,12 @@ impl<K, V, S, Q, M, L> Unpin for Fetch<'_, K, V, S, Q, M, L> {}
 
 impl<'a, K, V, S, Q, M, L> Fetch<'a, K, V, S, Q, M, L> {
     #[inline]
-    fn new(loads: &'a Loads<K, V>, hasher: &'a S, key: Q, source: L) -> Self {
+    fn new(loads: Loads<'a, K, V>, hasher: &'a S, key: Q, source: L) -> Self {
         Self {
             loads,
             hasher,
             request: Some((key, source)),
-            waiter: None,
+            waiting: None,
             marker: PhantomData,
         }
     }
@@ -48,25 +50,22 @@ impl<K: CacheKey, V: CacheValue, S: BuildHasher, Q: Key<K, M>, M, L: Source<K, V
     fn poll(&mut self, cx: &Context<'_>) -> Poll<Result<V, Error>> {
         if let Some((key, source)) = self.request.take() {
             match self.loads.fetch(hash_key(self.hasher, &key), key, source) {
-                Step::Done(result) => return Poll::Ready(result),
-                Step::Wait(waiter) => self.waiter = Some(waiter),
+                Step::Done(fetched) => return Poll::Ready(fetched.map(|(value, (), _)| value)),
+                Step::Wait(waiting) => self.waiting = Some(waiting),
             }
         }
-        poll_waiter(&mut self.waiter, cx)
+        self.poll_waiting(cx)
     }
-}
 
-#[inline(never)]
-fn poll_waiter<V: Clone>(
-    waiter: &mut Option<Box<Waiter<V>>>,
-    cx: &Context<'_>,
-) -> Poll<Result<V, Error>> {
-    let Some(waiting) = waiter else {
-        return Poll::Pending;
-    };
-    let outcome = std::task::ready!(waiting.poll(cx));
-    *waiter = None;
-    Poll::Ready(value_of(outcome))
+    #[inline(never)]
+    fn poll_waiting(&mut self, cx: &Context<'_>) -> Poll<Result<V, Error>> {
+        let Some(waiting) = &mut self.waiting else {
+            return Poll::Pending;
+        };
+        let fetched = std::task::ready!(self.loads.poll_waiting(waiting, cx));
+        self.waiting = None;
+        Poll::Ready(fetched.map(|(value, (), _)| value))
+    }
 }
 
 /// The future of [`AsyncCache::get_with`](crate::AsyncCache::get_with).
@@ -77,7 +76,7 @@ pub struct GetWith<'a, K, V, Q, M, F, S = DefaultHashBuilder>(
 
 impl<'a, K, V, Q, M, F, S> GetWith<'a, K, V, Q, M, F, S> {
     #[inline]
-    pub(crate) fn new(loads: &'a Loads<K, V>, hasher: &'a S, key: Q, load: F) -> Self {
+    pub(crate) fn new(loads: Loads<'a, K, V>, hasher: &'a S, key: Q, load: F) -> Self {
         Self(Fetch::new(loads, hasher, key, ClosureSource(load)))
     }
 }
@@ -108,16 +107,16 @@ impl<K, V, Q, M, F, S> fmt::Debug for GetWith<'_, K, V, Q, M, F, S> {
 /// The future of [`AsyncLoadingCache::get`](crate::AsyncLoadingCache::get).
 #[must_use = "a future does nothing until it is awaited"]
 pub struct Get<'a, K, V, Q, M, S = DefaultHashBuilder>(
-    Fetch<'a, K, V, S, Q, M, LoaderSource<'a, K, V>>,
+    Fetch<'a, K, V, S, Q, M, &'a Arc<Origin<K, V>>>,
 );
 
 impl<'a, K, V, Q, M, S> Get<'a, K, V, Q, M, S> {
     #[inline]
     pub(crate) fn new(
-        loads: &'a Loads<K, V>,
+        loads: Loads<'a, K, V>,
         hasher: &'a S,
         key: Q,
-        loader: LoaderSource<'a, K, V>,
+        loader: &'a Arc<Origin<K, V>>,
     ) -> Self {
         Self(Fetch::new(loads, hasher, key, loader))
     }

@@ -1,51 +1,79 @@
 //! Runs loads and upkeep on tokio.
 
+mod bulk;
 mod call;
 mod fetch;
 mod futures;
+mod inline;
 mod janitor;
 mod job;
+mod loader;
+mod notifier;
 mod runtime;
 mod source;
+mod write_through;
 
 use std::sync::Arc;
 
 pub use self::futures::{Get, GetWith};
 pub(crate) use self::janitor::Task;
-pub use self::source::Loader;
-pub(crate) use self::source::{FnLoader, LoaderSource};
+pub use self::loader::Loader;
+pub(crate) use self::loader::{FnLoader, Origin};
+pub(crate) use self::notifier::{AsyncListener, Notifier};
+pub(crate) use self::source::EntrySource;
 
-use crate::engine::{CacheKey, CacheValue, Engine};
+use crate::engine::{CacheKey, CacheValue, Cursor, Engine};
 use crate::policy::Precision;
 
-/// An engine, with the means to load into it.
-pub(crate) struct Loads<K, V> {
-    pub(crate) engine: Arc<Engine<K, V>>,
+/// What an async cache has beside its engine.
+pub(crate) struct Services<K, V> {
     pub(crate) task: Arc<Task>,
+    pub(crate) notifier: Option<Arc<Notifier<K, V>>>,
 }
 
-impl<K, V> Clone for Loads<K, V> {
+/// An engine, with the means to load into it.
+pub(crate) struct Loads<'a, K, V> {
+    pub(crate) engine: &'a Arc<Engine<K, V>>,
+    pub(crate) services: &'a Arc<Services<K, V>>,
+}
+
+impl<K, V> Copy for Loads<'_, K, V> {}
+
+impl<K, V> Clone for Loads<'_, K, V> {
     fn clone(&self) -> Self {
-        Self {
-            engine: self.engine.clone(),
-            task: self.task.clone(),
-        }
+        *self
     }
 }
 
-impl<K: CacheKey, V: CacheValue> Loads<K, V> {
-    /// Waits for the loads, upkeep and notices begun before the call.
-    pub(crate) async fn settle(&self) {
-        self.task.revive();
-        for flight in self.engine.watch_flights() {
-            flight.await;
+impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
+    /// Waits for the loads, writes, upkeep and notices begun before the call.
+    pub(crate) async fn settle(self) {
+        self.services.task.revive();
+        let (flights, writes) = (self.engine.watch_flights(), self.engine.watch_writes());
+        wait_for_all(flights).await;
+        wait_for_all(writes).await;
+        self.catch_up().await;
+        let mut cursor = Cursor::default();
+        while let Some(next) = self.engine.sweep_step(cursor) {
+            cursor = next;
+            self.catch_up().await;
+            runtime::yield_now().await;
         }
+        self.catch_up().await;
+        wait_for_all(self.engine.watch_deliveries()).await;
+        wait_for_all(self.services.notifier.as_ref().and_then(Notifier::watch)).await;
+    }
+
+    async fn catch_up(self) {
         let mark = self.engine.mark();
         while self.engine.work_toward(mark, Precision::Exact).is_none() {
             runtime::yield_now().await;
         }
-        for delivery in self.engine.watch_deliveries() {
-            delivery.await;
-        }
+    }
+}
+
+async fn wait_for_all(watches: impl IntoIterator<Item: Future<Output = ()>>) {
+    for watch in watches {
+        watch.await;
     }
 }

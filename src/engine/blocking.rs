@@ -1,0 +1,61 @@
+//! Loads on the caller's own thread, shared with other threads that miss the same key.
+
+use super::flights::Pilot;
+use super::landing::Loaded;
+use super::load::Boarding;
+use super::{CacheKey, CacheValue, Engine};
+use crate::error::{Error, ErrorKind, LoadError};
+use crate::key::Key;
+use crate::panics::{Panic, contain};
+use crate::policy::KeyHash;
+use crate::sync::block_on;
+
+impl<K: CacheKey, V: CacheValue> Engine<K, V> {
+    pub(crate) fn get_with_blocking<M>(
+        &self,
+        hash: KeyHash,
+        key: impl Key<K, M>,
+        load: impl FnOnce(K) -> Result<V, LoadError>,
+    ) -> Result<V, Error> {
+        if let Some(((value, ()), _)) = self.read(hash, |stored| key.matches(stored)) {
+            return Ok(value);
+        }
+        let key = key.into_key();
+        let boarding = self.board(hash, &key, Pilot::Thread, Ok(()));
+        boarding.count(self.counters());
+        let outcome = match boarding {
+            Boarding::Arrived(answer) => Ok(answer),
+            Boarding::Join(mut waiter) => block_on(std::future::poll_fn(|cx| waiter.poll(cx))),
+            Boarding::Refused(error) => Err(error),
+            Boarding::Busy => {
+                return Ok(self
+                    .timed_load(|| load(key))
+                    .unwrap_or_else(|panic| panic.resume())?);
+            }
+            Boarding::Lead { ticket, .. } => {
+                match self.timed_load(|| ticket.id().enter(|| load(key))) {
+                    Ok(result) => self.finish_in_place(ticket, result.map(Loaded::New)),
+                    Err(panic) => {
+                        self.finish(ticket, Err(LoadError::new(ErrorKind::Panicked)));
+                        panic.resume()
+                    }
+                }
+            }
+        };
+        outcome.map(|answer| answer.value)
+    }
+
+    fn timed_load(
+        &self,
+        load: impl FnOnce() -> Result<V, LoadError>,
+    ) -> Result<Result<V, LoadError>, Panic> {
+        let (counters, started) = (self.counters(), self.clock().now());
+        counters.loads.bump();
+        let result = contain(load);
+        counters.add_load_time(self.clock().now().since(started).into());
+        if !matches!(result, Ok(Ok(_))) {
+            counters.load_failures.bump();
+        }
+        result
+    }
+}

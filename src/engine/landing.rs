@@ -1,0 +1,241 @@
+//! The end of a load. Storing its value and ending its flight are one step under the stripe lock,
+//! so there is no moment at which a fenced load could still store.
+
+use std::sync::Arc;
+
+use super::columns::Terms;
+use super::flights::{Answer, Outcome, Ticket, share};
+use super::store::{Stripe, StripeGuard};
+use super::write::Aftermath;
+use super::{CacheKey, CacheValue, Engine};
+use crate::error::{Error, LoadError, OldValue};
+use crate::latch::Latch;
+use crate::panics::{Panic, contain, discard};
+use crate::policy::KeyHash;
+use crate::time::Tick;
+use crate::values::RemovalCause;
+
+/// What a loader came back with.
+pub(crate) enum Loaded<V> {
+    New(V),
+    /// The old value still holds. It comes along in case the entry has gone meanwhile.
+    Same(V),
+    Uncached(V),
+}
+
+/// What the end of a flight does to its key's entry.
+enum Effect<V> {
+    Store(V, Terms),
+    Renew(V, Terms),
+    Remove(Tick),
+    RetryLater(Tick),
+}
+
+/// A flight's end, decided and ready to happen.
+struct Approach<'a, K, V> {
+    stripe: StripeGuard<'a, K, V>,
+    outcome: Outcome<V>,
+    effect: Effect<V>,
+}
+
+impl<K: CacheKey, V: CacheValue> Engine<K, V> {
+    /// Ends a flight whose leader is waiting elsewhere, if at all.
+    pub(crate) fn finish(&self, ticket: Ticket, result: Result<Loaded<V>, LoadError>) {
+        self.land(ticket, result, |outcome, others| match others {
+            Some(others) => others.set(outcome),
+            None => discard(outcome),
+        });
+    }
+
+    /// Ends a flight, and returns its outcome to its leader.
+    #[inline]
+    pub(crate) fn finish_in_place(
+        &self,
+        ticket: Ticket,
+        result: Result<Loaded<V>, LoadError>,
+    ) -> Outcome<V> {
+        self.land(ticket, result, |outcome, others| {
+            if let Some(others) = others {
+                others.set(share(&outcome));
+            }
+            outcome
+        })
+    }
+
+    /// Ends a flight whose leader has gone, and tells those waiting to load for themselves.
+    pub(crate) fn hand_over_flight(&self, ticket: Ticket) {
+        let flight = self.store.stripe(ticket.hash).write().flights.end(ticket);
+        if let Some(flight) = flight {
+            flight.abandon(Error::handed_over());
+        }
+    }
+
+    #[inline]
+    fn land<T>(
+        &self,
+        ticket: Ticket,
+        result: Result<Loaded<V>, LoadError>,
+        announce: impl FnOnce(Outcome<V>, Option<Arc<Latch<Outcome<V>>>>) -> T,
+    ) -> T {
+        let hash = ticket.hash;
+        let mut key_copy = None;
+        let Approach {
+            mut stripe,
+            outcome,
+            effect,
+        } = self.approach(&ticket, result, &mut key_copy);
+        let Some(mut flight) = stripe.flights.end(ticket) else {
+            drop(stripe);
+            return announce(outcome, None);
+        };
+        let others = flight.outcome.take();
+        let mut unused = (None, None);
+        let mut unused_effect = None;
+        let aftermath =
+            if flight.may_store() && !stripe.flights.writes.is_writing(hash, &flight.key) {
+                self.apply(&mut stripe, hash, flight.key, effect, &mut unused)
+            } else {
+                (unused.0, unused_effect) = (Some(flight.key), Some(effect));
+                Aftermath::NONE
+            };
+        drop(stripe);
+
+        discard(unused.0);
+        discard(unused.1);
+        discard(unused_effect);
+        discard(key_copy);
+        let duty = self.notify(aftermath);
+        let announced = announce(outcome, others);
+        self.discharge(duty);
+        announced
+    }
+
+    /// Decides what the callers get and what happens to the entry, then takes the lock.
+    #[inline]
+    fn approach(
+        &self,
+        ticket: &Ticket,
+        result: Result<Loaded<V>, LoadError>,
+        key_copy: &mut Option<K>,
+    ) -> Approach<'_, K, V> {
+        let (value, effect): (V, fn(V, Terms) -> _) = match result {
+            Ok(Loaded::New(value)) => (value, Effect::Store),
+            Ok(Loaded::Same(value)) => (value, Effect::Renew),
+            Ok(Loaded::Uncached(value)) => {
+                let now = self.lifetimes.now();
+                let outcome = Ok(Answer {
+                    value,
+                    terms: Terms::uncached(now),
+                });
+                return Approach {
+                    stripe: self.store.stripe(ticket.hash).write(),
+                    outcome,
+                    effect: Effect::Remove(now),
+                };
+            }
+            Err(error) => return self.failed_approach(ticket, error),
+        };
+        let prepared = contain(|| value.clone()).and_then(|copy| {
+            match self.lock_for_flight(ticket, &value, key_copy) {
+                Ok(locked) => Ok((copy, locked)),
+                Err(panic) => {
+                    discard(copy);
+                    Err(panic)
+                }
+            }
+        });
+        match prepared {
+            Ok((copy, (stripe, terms))) => Approach {
+                stripe,
+                outcome: Ok(Answer { value: copy, terms }),
+                effect: effect(value, terms),
+            },
+            Err(panic) => {
+                discard(value);
+                self.failed_approach(ticket, LoadError::panicked(panic))
+            }
+        }
+    }
+
+    #[cold]
+    fn failed_approach(&self, ticket: &Ticket, error: LoadError) -> Approach<'_, K, V> {
+        let now = self.lifetimes.now();
+        let effect = match error.old_value {
+            OldValue::Keep => Effect::RetryLater(now),
+            OldValue::Remove => Effect::Remove(now),
+        };
+        Approach {
+            stripe: self.store.stripe(ticket.hash).write(),
+            outcome: Err(error.error),
+            effect,
+        }
+    }
+
+    /// The key stays with its flight, so it is copied only for a cache whose rules ask for it.
+    /// The copy is left to the caller, to drop once the lock is released.
+    #[inline]
+    fn lock_for_flight(
+        &self,
+        ticket: &Ticket,
+        value: &V,
+        key_copy: &mut Option<K>,
+    ) -> Result<(StripeGuard<'_, K, V>, Terms), Panic> {
+        let copy = || {
+            self.store
+                .stripe(ticket.hash)
+                .read()
+                .flights
+                .key_of(ticket)
+                .cloned()
+        };
+        let Some(key) = contain(|| self.has_rules.then(copy).flatten())? else {
+            return Ok(self.lock_without_rules(ticket.hash));
+        };
+        self.lock_for(ticket.hash, key_copy.insert(key), value)
+    }
+
+    /// Has a flight's effect. What is not stored goes to `unused`, to be dropped with no lock held.
+    #[inline]
+    fn apply(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        hash: KeyHash,
+        key: K,
+        effect: Effect<V>,
+        unused: &mut (Option<K>, Option<V>),
+    ) -> Aftermath<K, V> {
+        let aftermath = match effect {
+            Effect::Store(value, terms) => return self.put(stripe, hash, key, value, terms),
+            Effect::Renew(value, terms) => {
+                let renewed =
+                    (terms.weight <= self.budget()).then(|| stripe.table.renew(hash, &key, terms));
+                let Some(id) = renewed.flatten() else {
+                    return self.put(stripe, hash, key, value, terms);
+                };
+                unused.1 = Some(value);
+                Aftermath {
+                    duty: self.log_put(hash, id, terms),
+                    ..Aftermath::NONE
+                }
+            }
+            Effect::Remove(now) => self.remove(
+                stripe,
+                hash,
+                |stored| *stored == key,
+                RemovalCause::Explicit,
+                now,
+            ),
+            Effect::RetryLater(now) => {
+                if let Some(times) = stripe
+                    .table
+                    .times_mut(hash, |found| found.record.key == key)
+                {
+                    times.retry_later(now);
+                }
+                Aftermath::NONE
+            }
+        };
+        unused.0 = Some(key);
+        aftermath
+    }
+}

@@ -1,0 +1,90 @@
+//! A write to the origin in a task of its own, which finishes even if its caller or cache goes.
+
+use std::future::poll_fn;
+use std::sync::{Arc, Weak};
+
+use super::Loads;
+use super::call::{Call, LoadFuture};
+use crate::engine::cycle::{Edge, LoadId};
+use crate::engine::{CacheKey, CacheValue, Engine, WriteTicket};
+use crate::error::{Error, ErrorKind, LoadError};
+use crate::key::Key;
+use crate::panics::{contain, discard};
+use crate::policy::KeyHash;
+use crate::values::Op;
+
+struct Write<K: CacheKey, V: CacheValue> {
+    engine: Weak<Engine<K, V>>,
+    ticket: Option<WriteTicket<K>>,
+    call: Call<LoadFuture<Op<V>>>,
+}
+
+impl<K: CacheKey, V: CacheValue> Write<K, V> {
+    fn finish(&mut self, result: Result<Op<V>, LoadError>) {
+        let result = self.call.end(result).map_err(Error::from);
+        match (self.ticket.take(), self.engine.upgrade()) {
+            (Some(ticket), Some(engine)) => engine.end_write(ticket, result),
+            (Some(ticket), None) => ticket.end_alone(result.map(discard)),
+            (None, _) => {}
+        }
+    }
+}
+
+impl<K: CacheKey, V: CacheValue> Drop for Write<K, V> {
+    fn drop(&mut self) {
+        if self.ticket.is_some() {
+            self.finish(Err(LoadError::new(ErrorKind::Cancelled)));
+        }
+    }
+}
+
+impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
+    pub(crate) async fn write_through<M>(
+        self,
+        hash: KeyHash,
+        key: impl Key<K, M>,
+        write: impl FnOnce(K) -> LoadFuture<Op<V>>,
+    ) -> Result<(), Error> {
+        let runtime = self.services.task.runtime().map_err(Error::new)?;
+        let id = LoadId::fresh();
+        // First, so that a write which would wait for its own caller is refused before it runs.
+        let _waits = LoadId::current()
+            .map(|caller| Edge::add(caller, id))
+            .transpose()?;
+        let begun = contain(|| {
+            let key = key.into_key();
+            self.engine
+                .begin_write(hash, key.clone(), id)
+                .map(|ticket| (key, ticket))
+        });
+        let (key, ticket) = begun.map_err(Error::panicked)??;
+        let (begins, mut ends) = (
+            ticket.turn.begins.clone().watch(),
+            ticket.turn.ends.clone().watch(),
+        );
+        match runtime.enter(|| Call::make(id, || write(key))) {
+            Ok(call) => {
+                let (clock, timeout) = (
+                    self.engine.clock().clone(),
+                    self.engine.config().load_timeout(),
+                );
+                let mut write = Write {
+                    engine: Arc::downgrade(self.engine),
+                    ticket: Some(ticket),
+                    call,
+                };
+                runtime.spawn(async move {
+                    begins.await;
+                    let result = write
+                        .call
+                        .run_until(&clock, clock.now() + timeout.into())
+                        .await;
+                    write.finish(result);
+                });
+            }
+            Err(error) => self.engine.end_write(ticket, Err(error.into())),
+        }
+        drop(runtime);
+        poll_fn(|cx| ends.poll_value(cx).map(Clone::clone)).await
+    }
+}
