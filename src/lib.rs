@@ -102,4 +102,37 @@ pub mod marker {
 mod manual {
     #[doc = include_str!("../README.md")]
     struct Readme;
+
+    #[doc = include_str!("../docs/guide.md")]
+    struct Guide;
+
+    #[doc = include_str!("../docs/from-caffeine.md")]
+    struct FromCaffeine;
+
+    #[doc = include_str!("../docs/from-moka.md")]
+    struct FromMoka;
+
+    /// Each name in a table's "cortado" column is used by code on its page or in the guide.
+    ///
+    /// ````
+    /// let read = |page| {
+    ///     std::fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    /// };
+    /// for page in ["from-caffeine", "from-moka"].map(read) {
+    ///     let both = read("guide") + &page;
+    ///     let blocks = both.split("```").skip(1).step_by(2);
+    ///     let lines = blocks.flat_map(str::lines).filter_map(|line| line.split("//").next());
+    ///     let code = lines.collect::<Vec<_>>().join("\n");
+    ///     let cells = page.lines().filter_map(|row| row.strip_prefix("| ")?.split(" | ").nth(1));
+    ///     let calls: Vec<_> = cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect();
+    ///     assert!(!calls.is_empty());
+    ///     for call in calls {
+    ///         let name = call.split_inclusive('(').next().unwrap();
+    ///         let starts_word = |at| !code[..at].ends_with(|c: char| c.is_alphanumeric() || c == '_');
+    ///         let used = code.match_indices(name).any(|(at, _)| starts_word(at));
+    ///         assert!(used, "no compiled code uses `{call}`");
+    ///     }
+    /// }
+    /// ````
+    struct Tables;
 }

@@ -18,11 +18,11 @@ use serde::de::DeserializeOwned;
 use tokio::task::JoinSet;
 
 use crate::{
+    exchange::Rate,
     http::{self, Server},
     ledger::{Account, Ledger},
     report::{Origin, Run},
     service::{Catalog, NewPrice},
-    upstream::Rate,
     workload::{Step, Workload},
 };
 

@@ -5,6 +5,8 @@
 
 mod database;
 mod driver;
+mod exchange;
+mod freshness;
 mod http;
 mod ledger;
 mod options;
@@ -20,6 +22,7 @@ use std::{process::ExitCode, sync::Arc};
 
 use anyhow::Result;
 use clap::Parser;
+use cortado::Clock;
 
 use crate::{
     database::Database,
@@ -73,7 +76,7 @@ async fn work(options: &Options, database: &Arc<Database>, workload: &Arc<Worklo
         caches: None,
     };
     let cached = Catalog {
-        caches: Some(Caches::new(options.capacity, upstream)?),
+        caches: Some(Caches::new(options.capacity, upstream, Clock::default())?),
         ..plain.clone()
     };
     if options.serve {

@@ -1,7 +1,8 @@
 //! The service: axum handlers over two caches, each with its own refresh and expiry.
 //!
-//! Products show `get_with`, where the handler brings the loader. Rates show a `Loader` given once.
-//! Both cache an `Option`, so that asking for what does not exist spares the origin too.
+//! Products show `get_with`, where the handler brings the loader. Rates show a `Loader` given once,
+//! and lifetimes that the origin sets.
+//! Both cache "not found", so that asking for what does not exist spares the origin too.
 
 use std::{sync::Arc, time::Duration};
 
@@ -12,38 +13,42 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use cortado::{AsyncCache, AsyncLoadingCache, ConfigError, Stats};
+use cortado::{AsyncCache, AsyncLoadingCache, Clock, ConfigError, Op, Stats};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tokio::sync::oneshot;
 
 use crate::{
     database::{Database, Product},
-    upstream::{Rate, Upstream},
+    exchange::Rate,
+    upstream::{Quote, Upstream},
 };
 
 #[derive(Clone)]
 pub struct Caches {
     pub products: AsyncCache<String, Option<Product>>,
-    pub rates: AsyncLoadingCache<String, Option<Rate>>,
+    pub rates: AsyncLoadingCache<String, Quote>,
 }
 
 impl Caches {
-    pub fn new(capacity: u64, upstream: Arc<Upstream>) -> Result<Self, ConfigError> {
-        // Our own writes invalidate, so these times only bound how long others' go unseen.
+    pub fn new(capacity: u64, upstream: Arc<Upstream>, clock: Clock) -> Result<Self, ConfigError> {
+        // Our own writes go through it, so these times only bound how long others' go unseen.
         let products = AsyncCache::<String, Option<Product>>::builder()
             .name("products")
             .max_capacity(capacity)
             .refresh_after_write(Duration::from_secs(60))
             .expire_after_write(Duration::from_secs(600))
             .load_timeout(Duration::from_secs(10))
+            .clock(clock.clone())
             .build()?;
-        // Nobody tells us when a rate moves, so ask often, in the background.
-        let rates = AsyncLoadingCache::<String, Option<Rate>>::builder(upstream)
+        // Revalidating half way through `max-age` means that no reader of a busy rate waits.
+        let rates = AsyncLoadingCache::<String, Quote>::builder(upstream)
             .name("rates")
             .max_capacity(200)
-            .refresh_after_write(Duration::from_secs(1))
-            .expire_after_write(Duration::from_secs(30))
+            .refresh_after(|_, quote| quote.lifetime() / 2)
+            .expire_after(|_, quote| quote.lifetime())
             .load_timeout(Duration::from_secs(5))
+            .clock(clock)
             .build()?;
         Ok(Self { products, rates })
     }
@@ -94,23 +99,30 @@ async fn put_product(
     Path(sku): Path<String>,
     Json(new): Json<NewPrice>,
 ) -> Reply<Product> {
-    // A task of its own: axum drops a handler whose client hangs up, perhaps between the two steps.
-    let write = tokio::spawn(async move {
-        let written = catalog.database.set_price(&sku, new.price_cents).await;
-        // Also after an error, since the row may have changed all the same.
-        if let Some(caches) = &catalog.caches {
-            caches.products.invalidate(sku);
+    let Some(caches) = &catalog.caches else {
+        return found(catalog.database.set_price(&sku, new.price_cents).await?);
+    };
+    // The cache runs a key's writes in order, and finishes this one even if the client hangs up.
+    // After an error it drops the entry, since the row may have changed all the same.
+    let (reply, written) = oneshot::channel();
+    let write = caches.products.write_with(sku, |sku: String| {
+        let database = catalog.database.clone();
+        async move {
+            let row = database.set_price(&sku, new.price_cents).await?;
+            let _ = reply.send(row.clone()); // fails only if the client has gone
+            Ok(Op::Put(row))
         }
-        written
     });
-    found(write.await??)
+    write.await?;
+    found(written.await?)
 }
 
 async fn get_rate(State(catalog): Shared, Path(currency): Path<String>) -> Reply<Rate> {
-    found(match &catalog.caches {
+    let quote = match &catalog.caches {
         Some(caches) => caches.rates.get(currency).await?,
-        None => catalog.upstream.rate(&currency).await?,
-    })
+        None => catalog.upstream.quote(&currency, None).await?,
+    };
+    found(quote.rate)
 }
 
 async fn get_stats(State(catalog): Shared) -> Reply<Value> {

@@ -1,95 +1,105 @@
-//! The second origin: a small exchange-rate service on loopback, and the client for it.
+//! The client of the exchange: a `Loader` that keeps each answer's lifetime and `ETag` with it.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
 };
 
-use axum::{
-    Json, Router,
-    extract::{Path, State},
-    http::StatusCode,
-    routing::get,
+use cortado::{LoadError, Loader, Reload, async_trait};
+use reqwest::{
+    StatusCode,
+    header::{ETAG, HeaderValue, IF_NONE_MATCH},
 };
-use cortado::{LoadError, Loader, async_trait};
-use serde::{Deserialize, Serialize};
 
-use crate::http::{self, Server};
+use crate::{
+    exchange::{Exchange, Rate},
+    freshness,
+    http::{self, Server},
+};
 
-/// Made-up rates, in units to the dollar.
-pub const RATES: [(&str, f64); 6] = [
-    ("EUR", 0.92),
-    ("GBP", 0.79),
-    ("JPY", 151.5),
-    ("CHF", 0.88),
-    ("CAD", 1.36),
-    ("INR", 83.25),
-];
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Rate {
-    pub currency: String,
-    pub per_dollar: f64,
+/// An answer, with what it takes to reuse and revalidate it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Quote {
+    /// `None` for a currency that the exchange does not know.
+    pub rate: Option<Rate>,
+    etag: Option<HeaderValue>,
+    max_age: Duration,
+    age_on_arrival: Duration,
 }
 
-impl Rate {
-    /// What the upstream answers for `currency`.
-    pub fn published(currency: &str) -> Option<Self> {
-        let &(currency, per_dollar) = RATES.iter().find(|(name, _)| *name == currency)?;
-        Some(Self {
-            currency: currency.to_owned(),
-            per_dollar,
-        })
+impl Quote {
+    /// How long it may be served, from its arrival.
+    pub fn lifetime(&self) -> Duration {
+        self.max_age.saturating_sub(self.age_on_arrival)
     }
 }
 
 pub struct Upstream {
+    pub exchange: Arc<Exchange>,
     server: Server,
     client: reqwest::Client,
-    lookups: Arc<AtomicU64>,
 }
 
 impl Upstream {
+    /// Starts an exchange on loopback.
     pub async fn start() -> anyhow::Result<Self> {
-        let lookups = Arc::new(AtomicU64::new(0));
-        let router = Router::new()
-            .route("/rates/{currency}", get(answer))
-            .with_state(lookups.clone());
+        let exchange = Exchange::new();
         Ok(Self {
-            server: Server::start(router, Server::ANY_PORT).await?,
+            server: Server::start(exchange.clone().router(), Server::ANY_PORT).await?,
             client: http::client()?,
-            lookups,
+            exchange,
         })
     }
 
-    /// The lookup that the cache wraps.
-    pub async fn rate(&self, currency: &str) -> reqwest::Result<Option<Rate>> {
-        let url = self.server.url("rates", currency);
-        let response = self.client.get(url).send().await?;
-        if response.status() == StatusCode::NOT_FOUND {
-            return Ok(None);
+    /// The lookup that the cache wraps. It is conditional if `old` has an `ETag`.
+    pub async fn quote(&self, currency: &str, old: Option<&Quote>) -> reqwest::Result<Quote> {
+        let mut request = self.client.get(self.server.url("rates", currency));
+        if let Some(etag) = old.and_then(|old| old.etag.as_ref()) {
+            request = request.header(IF_NONE_MATCH, etag);
         }
-        response.error_for_status()?.json().await.map(Some)
+        let response = request.send().await?;
+        let etag = response.headers().get(ETAG).cloned();
+        let max_age = freshness::max_age(response.headers());
+        let age_on_arrival = freshness::age(response.headers());
+        let rate = match (response.status(), old) {
+            // A 304 replaces the headers that it has, and leaves the others.
+            (StatusCode::NOT_MODIFIED, Some(old)) => {
+                return Ok(Quote {
+                    rate: old.rate.clone(),
+                    etag: etag.or_else(|| old.etag.clone()),
+                    max_age: max_age.unwrap_or(old.max_age),
+                    age_on_arrival,
+                });
+            }
+            (StatusCode::NOT_FOUND, _) => None,
+            _ => Some(response.error_for_status()?.json().await?),
+        };
+        Ok(Quote {
+            rate,
+            etag,
+            max_age: max_age.unwrap_or_default(),
+            age_on_arrival,
+        })
     }
 
-    /// How many lookups the server has received.
+    /// How many lookups the exchange has received.
     pub fn lookups(&self) -> u64 {
-        self.lookups.load(Relaxed)
+        self.exchange.lookups.load(Relaxed)
     }
 }
 
 #[async_trait]
-impl Loader<String, Option<Rate>> for Upstream {
-    async fn load(&self, currency: &String) -> Result<Option<Rate>, LoadError> {
-        Ok(self.rate(currency).await?)
+impl Loader<String, Quote> for Upstream {
+    /// A `no-store` answer has a lifetime of zero, so only the callers now waiting get it.
+    async fn load(&self, currency: &String) -> Result<Quote, LoadError> {
+        Ok(self.quote(currency, None).await?)
     }
-}
 
-async fn answer(
-    State(lookups): State<Arc<AtomicU64>>,
-    Path(currency): Path<String>,
-) -> Result<Json<Rate>, StatusCode> {
-    lookups.fetch_add(1, Relaxed);
-    let rate = Rate::published(&currency);
-    rate.map(Json).ok_or(StatusCode::NOT_FOUND)
+    async fn reload(&self, currency: &String, old: &Quote) -> Result<Reload<Quote>, LoadError> {
+        Ok(match self.quote(currency, Some(old)).await? {
+            new if new.lifetime().is_zero() => Reload::Uncached(new),
+            new if new == *old => Reload::Unchanged,
+            new => Reload::Changed(new),
+        })
+    }
 }

@@ -1,6 +1,6 @@
 //! The products to seed, and the requests to send. Both runs send the same ones.
 
-use crate::upstream::RATES;
+use crate::exchange::RATES;
 
 /// A few times the default capacity, so that the cache has to choose.
 const SHOP_PRODUCTS: usize = 10_000;

@@ -1,7 +1,10 @@
 //! The routes over real HTTP and SQLite, and proof that the run's own checks can fail.
 
+mod rates;
+
 use std::sync::Arc;
 
+use cortado::Clock;
 use reqwest::{RequestBuilder, StatusCode};
 use serde_json::{Value, json};
 
@@ -24,7 +27,7 @@ async fn fixture(keys: &[&str]) -> (Catalog, Workload) {
     let database = Arc::new(Database::sqlite().await.unwrap());
     database.seed(&workload.skus).await.unwrap();
     let upstream = Arc::new(Upstream::start().await.unwrap());
-    let caches = Some(Caches::new(100, upstream.clone()).unwrap());
+    let caches = Some(Caches::new(100, upstream.clone(), Clock::manual()).unwrap());
     let catalog = Catalog {
         database,
         upstream,
@@ -47,7 +50,7 @@ async fn body(request: RequestBuilder) -> Value {
 }
 
 #[tokio::test]
-async fn a_product_is_queried_once_until_a_put_changes_it() {
+async fn a_product_is_queried_once_and_a_put_writes_through() {
     let (catalog, _) = fixture(&["a"]).await;
     let (server, client) = start(&catalog).await;
     let url = server.url("products", "sku-a");
@@ -60,7 +63,39 @@ async fn a_product_is_queried_once_until_a_put_changes_it() {
 
     assert_eq!(body(client.get(&url)).await["price_cents"], 7);
     let stats = body(client.get(format!("{server}/stats"))).await;
-    assert_eq!(stats["products"]["loads"], 2);
+    assert_eq!(stats["products"]["loads"], 1);
+    assert_eq!(catalog.database.queries(), 1);
+}
+
+#[tokio::test]
+async fn racing_puts_each_get_their_own_row_and_leave_the_cache_equal_to_the_database() {
+    let (catalog, _) = fixture(&["a"]).await;
+    let (server, client) = start(&catalog).await;
+    let url = server.url("products", "sku-a");
+    let put = async |cents: u32| {
+        let row = body(client.put(&url).json(&json!({ "price_cents": cents }))).await;
+        assert_eq!(row["price_cents"], cents);
+    };
+
+    futures_util::future::join_all((1..=20).map(put)).await;
+
+    let rows = catalog.database.products().await.unwrap();
+    assert_eq!(body(client.get(&url)).await, json!(rows[0]));
+    assert_eq!(catalog.database.queries(), 0);
+}
+
+#[tokio::test]
+async fn a_failed_put_drops_the_cached_product() {
+    let (catalog, _) = fixture(&["a"]).await;
+    let (server, client) = start(&catalog).await;
+    let url = server.url("products", "sku-a");
+    assert_eq!(status(client.get(&url)).await, StatusCode::OK);
+    catalog.database.close().await.unwrap();
+
+    let put = client.put(&url).json(&json!({ "price_cents": 7 }));
+
+    assert_eq!(status(put).await, StatusCode::BAD_GATEWAY);
+    assert_eq!(status(client.get(&url)).await, StatusCode::BAD_GATEWAY);
 }
 
 #[tokio::test]
