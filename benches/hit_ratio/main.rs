@@ -1,9 +1,10 @@
-//! Hit ratios on access traces: `cargo bench --bench hit_ratio -- DIR [--min-mean X] [--seed N]`.
+//! Hit ratios on access traces: `cargo bench --bench hit_ratio -- DIR`; `--help` lists the options.
 //!
 //! Each cell starts with an empty cache on one thread, looks each key up and inserts it on a miss.
 //! No warm-up is left out. Maintenance runs after every insertion, since a cache that may overshoot
 //! its capacity between passes looks better than it is.
 
+mod goals;
 mod input;
 
 use std::path::{Path, PathBuf};
@@ -11,11 +12,12 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
-use anyhow::{Result, ensure};
-use clap::Parser;
-use cortado::Cache;
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+use cortado::{Cache, EvictionPolicy};
 
-use input::{Cell, Peers};
+use goals::Goals;
+use input::{Cell, Peers, Request};
 
 /// Cells replayed at a time: even a small machine has two cores.
 const THREADS: usize = 2;
@@ -25,15 +27,36 @@ const THREADS: usize = 2;
 struct Arguments {
     /// Holds peers.tsv, and TRACE.txt.gz for each trace that it names
     dir: Option<PathBuf>,
-    /// Fail if the mean hit ratio is below this percentage
-    #[arg(long)]
-    min_mean: Option<f64>,
+    #[arg(long, value_enum, default_value_t = Policy::Adaptive)]
+    policy: Policy,
+    /// Replay this cell with a weigher, beside a peer's hit ratio, instead of those in peers.tsv
+    #[arg(long, value_name = "TRACE:CAPACITY:PERCENT", requires = "dir")]
+    weighted: Vec<Cell>,
+    #[command(flatten)]
+    goals: Goals,
     /// Seeds each cache's hashing and randomness
     #[arg(long, default_value_t = 0)]
     seed: u64,
     /// Cargo passes this to every benchmark.
     #[arg(long = "bench", hide = true)]
     _bench: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Policy {
+    Adaptive,
+    HillClimbing,
+    Lru,
+}
+
+impl From<Policy> for EvictionPolicy {
+    fn from(policy: Policy) -> Self {
+        match policy {
+            Policy::Adaptive => Self::Adaptive,
+            Policy::HillClimbing => Self::HillClimbing,
+            Policy::Lru => Self::Lru,
+        }
+    }
 }
 
 fn main() -> ExitCode {
@@ -48,26 +71,22 @@ fn main() -> ExitCode {
 
 fn run(arguments: &Arguments) -> Result<()> {
     let Some(dir) = &arguments.dir else {
-        let usage = "give a directory of traces: cargo bench --bench hit_ratio -- DIR";
-        ensure!(arguments.min_mean.is_none(), "to check the mean, {usage}");
-        println!("For hit ratios, {usage}");
+        println!(
+            "For hit ratios, give a directory of traces: cargo bench --bench hit_ratio -- DIR"
+        );
         return Ok(());
     };
-    let peers = Peers::read(dir)?;
-    let ours = replay_all(dir, &peers.cells, arguments.seed)?;
+    let peers = match arguments.weighted.as_slice() {
+        [] => Peers::read(dir)?,
+        cells => Peers::given(cells),
+    };
+    let ours = replay_all(dir, &peers.cells, arguments)?;
     print_table(&peers, &ours);
-    if let Some(least) = arguments.min_mean {
-        let mean = mean(ours.into_iter());
-        ensure!(
-            mean >= least,
-            "the mean hit ratio, {mean:.3}, is below {least}"
-        );
-    }
-    Ok(())
+    arguments.goals.check(&peers, &ours)
 }
 
 /// The hit ratio of each cell, in the cells' order.
-fn replay_all(dir: &Path, cells: &[Cell], seed: u64) -> Result<Vec<f64>> {
+fn replay_all(dir: &Path, cells: &[Cell], arguments: &Arguments) -> Result<Vec<f64>> {
     let traces = input::read_traces(dir, cells)?;
     let next = AtomicUsize::new(0);
     let take_cells = || -> Result<Vec<(usize, f64)>> {
@@ -77,7 +96,10 @@ fn replay_all(dir: &Path, cells: &[Cell], seed: u64) -> Result<Vec<f64>> {
             let Some(cell) = cells.get(index) else {
                 return Ok(done);
             };
-            done.push((index, replay(&traces[&cell.trace], cell.capacity, seed)?));
+            done.push((
+                index,
+                replay(&traces[&cell.trace], cell.capacity, arguments)?,
+            ));
         }
     };
     thread::scope(|scope| {
@@ -93,15 +115,21 @@ fn replay_all(dir: &Path, cells: &[Cell], seed: u64) -> Result<Vec<f64>> {
 }
 
 /// The percentage of the requests that hit.
-fn replay(requests: &[u64], capacity: u64, seed: u64) -> Result<f64> {
-    let builder = Cache::<u64, ()>::builder();
-    let cache = builder.max_capacity(capacity).seed(seed).build()?;
+fn replay(requests: &[Request], capacity: u64, arguments: &Arguments) -> Result<f64> {
+    let mut builder = Cache::<u64, u64>::builder()
+        .max_capacity(capacity)
+        .eviction_policy(arguments.policy.into())
+        .seed(arguments.seed);
+    if !arguments.weighted.is_empty() {
+        builder = builder.weigher(|_, &weight| weight);
+    }
+    let cache = builder.build()?;
     let mut hits = 0_u64;
-    for &key in requests {
+    for &Request { key, weight } in requests {
         if cache.get_if_present(key).is_some() {
             hits += 1;
         } else {
-            cache.insert(key, ());
+            cache.insert(key, weight);
             cache.run_maintenance();
         }
     }
