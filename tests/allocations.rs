@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use cortado::{AsyncLoadingCache, Clock};
+use cortado::{AsyncLoadingCache, Clock, EvictionPolicy, Expiry};
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
 
 #[global_allocator]
@@ -13,6 +13,24 @@ static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
 const KEYS: u64 = 2_000;
 const HOUR: Duration = Duration::from_secs(3_600);
+
+/// Every read moves the deadline: for a key of even length, earlier.
+struct Restless;
+
+impl Expiry<String, u64> for Restless {
+    fn after_create(&self, _: &String, _: &u64) -> Duration {
+        HOUR
+    }
+
+    fn after_read(&self, key: &String, _: &u64, remaining: Duration) -> Duration {
+        let step = Duration::from_millis(1);
+        if key.len().is_multiple_of(2) {
+            remaining - step
+        } else {
+            remaining + step
+        }
+    }
+}
 
 fn at_once<F: Future>(call: F) -> F::Output {
     match pin!(call).poll(&mut Context::from_waker(Waker::noop())) {
@@ -30,12 +48,29 @@ async fn g16_hits_allocate_nothing_and_g13_memory_follows_contents() {
         .expire_after_access(HOUR)
         .refresh_after_write(HOUR);
     let manual = builder().max_capacity(KEYS).clock(Clock::manual());
-    for builder in [
+    for (case, builder) in [
         builder().unbounded(),
         builder().max_capacity(KEYS),
         timed,
         manual,
-    ] {
+        builder()
+            .max_capacity(4 * KEYS)
+            .weigher(|key, _| key.len() as u64),
+        builder()
+            .max_capacity(KEYS)
+            .expire_after(|_, _| HOUR)
+            .refresh_after(|_, _| HOUR / 2),
+        builder().max_capacity(KEYS).expiry(Restless),
+        builder()
+            .max_capacity(KEYS)
+            .eviction_policy(EvictionPolicy::Lru),
+        builder()
+            .max_capacity(KEYS)
+            .eviction_policy(EvictionPolicy::HillClimbing),
+    ]
+    .into_iter()
+    .enumerate()
+    {
         let cache = builder.build().unwrap();
         keys.iter().for_each(|key| cache.insert(key.clone(), 1));
         cache.settle().await;
@@ -49,9 +84,19 @@ async fn g16_hits_allocate_nothing_and_g13_memory_follows_contents() {
                 1
             );
             assert_eq!(cache.get_if_present(key), Some(1));
+            assert_eq!(at_once(cache.get_entry(key)).unwrap().0.value, 1);
+            assert_eq!(
+                at_once(cache.get_with_inline(key, async { Ok(0) })).unwrap(),
+                1
+            );
+            assert_eq!(cache.get_with_blocking(key, |_| Ok(0)).unwrap(), 1);
         }
         let change = region.change();
-        assert_eq!((change.allocations, change.reallocations), (0, 0));
+        assert_eq!(
+            (change.allocations, change.reallocations),
+            (0, 0),
+            "case {case}"
+        );
     }
 
     let bytes_at = |capacity| {

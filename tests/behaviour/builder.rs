@@ -49,3 +49,39 @@ fn one_error_names_every_fault() {
     let built = builder.refresh_after_write(secs(2)).build();
     assert_names(built, &["max_capacity", "refresh_after_write"]);
 }
+
+#[test]
+fn a_lifetime_per_entry_excludes_every_other_kind() {
+    let each = || {
+        let builder = Cache::<u64, u64>::builder().unbounded();
+        builder.expire_after(|_, _| YEAR)
+    };
+    assert_names(
+        each().expire_after_write(YEAR).build(),
+        &["expire_after_write"],
+    );
+    assert_names(
+        each().expire_after_access(YEAR).build(),
+        &["expire_after_access"],
+    );
+    assert_names(
+        each().expiry(crate::lifetimes::Budget).build(),
+        &["expire_after", "expiry"],
+    );
+}
+
+#[test]
+fn a_refresh_age_per_entry_excludes_the_fixed_one() {
+    let builder = AsyncCache::<u64, u64>::builder().unbounded();
+    let builder = builder.refresh_after(|_, _| YEAR).refresh_after_write(YEAR);
+    assert_names(builder.build(), &["refresh_after_write"]);
+}
+
+#[test]
+fn an_unbounded_cache_cannot_be_given_a_capacity_later() {
+    let cache = Cache::<u64, u64>::builder().name("users").unbounded();
+    assert_names(
+        cache.build().unwrap().set_max_capacity(1),
+        &["users", "unbounded"],
+    );
+}

@@ -3,14 +3,21 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use cortado::{AsyncCache, Cache};
+use cortado::{AsyncCache, Cache, Op};
 
 use crate::origin::{FIRST, Fate, Origin};
 use crate::support::*;
 
 /// Each call that writes `KEY`, and what it leaves there.
-type Write = (fn(&Cache<u64, u64>), Option<u64>);
-const WRITES: [Write; 4] = [
+pub type Write = (fn(&Cache<u64, u64>), Option<u64>);
+pub const WRITES: [Write; 8] = [
+    (|cache| _ = cache.compute(KEY, |_| Op::Put(2)), Some(2)),
+    (|cache| _ = cache.compute(KEY, |_| Op::Remove), None),
+    (|cache| cache.invalidate_if(|&key, _| key == KEY), None),
+    (
+        |cache| assert!(panics(|| cache.compute(KEY, |_| panic!("planned")))),
+        None,
+    ),
     (|cache| _ = cache.invalidate(KEY), None),
     (|cache| cache.invalidate_all(), None),
     (|cache| cache.insert(KEY, 2), Some(2)),

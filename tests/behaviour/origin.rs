@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use cortado::{AsyncCache, Error, LoadError, Loader, async_trait};
+use cortado::{AsyncCache, Error, LoadError, Loader, Op, async_trait};
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -12,7 +12,10 @@ use tokio::sync::oneshot;
 /// What a row holds until it is written.
 pub const FIRST: u64 = 1;
 
-/// How a read ends.
+/// A row that bulk reads do not find.
+pub const ABSENT: u64 = 404;
+
+/// How a read or an update ends.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Fate {
     #[default]
@@ -44,6 +47,7 @@ struct State {
     latency: Duration,
     fate: Fate,
     reads: u64,
+    batches: Vec<Vec<u64>>,
     running: u64,
 }
 
@@ -130,7 +134,51 @@ impl Origin {
         let (origin, cache) = (self.clone(), cache.clone());
         Box::pin(async move { cache.get_with(key, |key| origin.read(key)).await })
     }
+
+    /// One read of many rows, which it returns in reverse order.
+    pub fn read_all(&self, mut keys: Vec<u64>) -> Call<Vec<(u64, u64)>, LoadError> {
+        let trip = self.read(ABSENT);
+        let mut state = self.0.lock();
+        let found = keys.iter().rev().filter(|&&key| key != ABSENT);
+        let row = |key: &u64| (*key, state.rows.get(key).copied().unwrap_or(FIRST));
+        let rows = found.map(row).collect();
+        keys.sort_unstable();
+        state.batches.push(keys);
+        Box::pin(async move { trip.await.map(|_| rows) })
+    }
+
+    /// The sorted keys of each bulk read so far.
+    pub fn batches(&self) -> Vec<Vec<u64>> {
+        self.0.lock().batches.clone()
+    }
+
+    /// A caller that reads `keys` through `cache` in bulk, and sorts the answer.
+    pub fn all_through(&self, cache: &AsyncCache<u64, u64>, keys: &[u64]) -> Call<Vec<(u64, u64)>> {
+        let (origin, cache, keys) = (self.clone(), cache.clone(), keys.to_vec());
+        Box::pin(async move {
+            let rows = cache.get_all_with(keys, |keys| origin.read_all(keys));
+            rows.await.map(crate::support::sorted)
+        })
+    }
+
+    /// Once polled, takes as long and ends as a read would, and then changes the row.
+    pub fn update(&self, key: u64, value: u64) -> Call<Op<u64>, LoadError> {
+        let origin = self.clone();
+        Box::pin(async move {
+            origin.read(key).await?;
+            origin.write(key, value);
+            Ok(Op::Put(value))
+        })
+    }
+
+    /// A caller that writes `key` through `cache`.
+    pub fn write_through(&self, cache: &AsyncCache<u64, u64>, key: u64, value: u64) -> Call<()> {
+        let (origin, cache) = (self.clone(), cache.clone());
+        Box::pin(async move { cache.write_with(key, |key| origin.update(key, value)).await })
+    }
 }
+
+pub type Call<T, E = Error> = BoxFuture<'static, Result<T, E>>;
 
 #[async_trait]
 impl Loader<u64, u64> for Origin {

@@ -122,3 +122,13 @@ pub fn alive_tasks() -> usize {
     let runtime = tokio::runtime::Handle::current();
     runtime.metrics().num_alive_tasks()
 }
+
+pub fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
+    let mut items = Vec::from_iter(items);
+    items.sort_unstable();
+    items
+}
+
+pub fn panics<T>(call: impl FnOnce() -> T) -> bool {
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(call)).is_err()
+}

@@ -1,0 +1,115 @@
+//! The policies, the views of a cache's contents, and a hasher of the user's.
+
+use std::hash::{BuildHasherDefault, Hasher, RandomState};
+
+use cortado::{AsyncLoadingCache, Cache, Clock, Entry, EvictionPolicy};
+
+use crate::support::*;
+use crate::weights::POLICIES;
+
+fn keys(entries: Vec<(u64, Entry<u64>)>) -> Vec<u64> {
+    entries.into_iter().map(|(key, _)| key).collect()
+}
+
+#[test]
+fn lru_ranks_and_evicts_by_last_use() {
+    let cache = Cache::<u64, u64>::builder().max_capacity(4);
+    let cache = cache.eviction_policy(EvictionPolicy::Lru).build().unwrap();
+    (0..4).for_each(|key| cache.insert(key, 0));
+    cache.get_if_present(0);
+    cache.insert(1, 1);
+    cache.peek(2);
+    assert_eq!(keys(cache.hottest(usize::MAX)), [1, 0, 3, 2]);
+    cache.insert(4, 0);
+    assert_eq!(keys(cache.coldest(2)), [3, 0]);
+    assert_eq!(keys(cache.coldest(0)), [0; 0]);
+}
+
+#[test]
+fn popular_keys_rank_hottest_and_outlast_a_scan_except_under_lru() {
+    for policy in POLICIES {
+        let cache = roomy!(Cache, eviction_policy(policy), seed(1));
+        (0..ROOMY).for_each(|key| cache.insert(key, 0));
+        for round in 0..10 {
+            (0..50).for_each(|key| _ = cache.get_if_present(key));
+            (0..300).for_each(|n| cache.insert(ROOMY + 300 * round + n, 0));
+        }
+        (10 * ROOMY..12 * ROOMY).for_each(|key| cache.insert(key, 0));
+        let popular = keys(cache.hottest(200)).into_iter().filter(|&key| key < 50);
+        assert_eq!(
+            popular.count(),
+            if policy == EvictionPolicy::Lru { 0 } else { 50 },
+            "{policy:?}"
+        );
+    }
+}
+
+#[test]
+fn g11_views_skip_expired_entries_and_rank_weightless_ones_last() {
+    for policy in POLICIES {
+        let clock = Clock::manual();
+        let cache = roomy!(
+            Cache,
+            clock(clock.clone()),
+            eviction_policy(policy),
+            weigher(|_, &value| value),
+            expire_after(|&key, _| millis(key))
+        );
+        [(1, 1), (10, 0), (20, 5), (2, 1)]
+            .into_iter()
+            .for_each(|(key, value)| cache.insert(key, value));
+        clock.advance(millis(2));
+        assert_eq!(sorted(cache.iter()), [(10, 0), (20, 5)]);
+        assert_eq!(
+            [keys(cache.hottest(2)), keys(cache.coldest(2))],
+            [[20, 10]; 2]
+        );
+        assert_eq!(cache.stats().requests(), 0);
+    }
+}
+
+#[test]
+fn iteration_holds_no_lock_and_gives_each_lasting_entry_once() {
+    let cache = Cache::<u64, u64>::builder().unbounded().build().unwrap();
+    (0..500).for_each(|key| cache.insert(key, 0));
+    assert_eq!(sorted(keys(cache.hottest(501))), Vec::from_iter(0..500));
+    let lasting = cache.iter().map(|(key, _)| key).filter(|&key| key < 500);
+    let seen = lasting.inspect(|key| (0..20).for_each(|n| cache.insert(500 + 20 * key + n, 0)));
+    assert_eq!(sorted(seen), Vec::from_iter(0..500));
+}
+
+#[derive(Default)]
+struct Colliding;
+
+impl Hasher for Colliding {
+    fn finish(&self) -> u64 {
+        0
+    }
+
+    fn write(&mut self, _: &[u8]) {}
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hasher_under_which_all_keys_collide_mixes_none_up() {
+    let echo = |key: u64| async move { Ok(key) };
+    let cache = AsyncLoadingCache::builder_fn(echo).max_capacity(50);
+    let cache = cache
+        .hasher(BuildHasherDefault::<Colliding>::new())
+        .build()
+        .unwrap();
+    let rows = cache.get_all(0..200).await.unwrap();
+    assert_eq!(sorted(rows), Vec::from_iter((0..200).zip(0..200)));
+    cache.check_invariants().unwrap();
+    assert_eq!(cache.iter().filter(|(key, value)| key == value).count(), 50);
+}
+
+#[test]
+fn a_standard_hasher_finds_borrowed_keys() {
+    let cache = Cache::<String, u64>::builder().hasher(RandomState::new());
+    let cache: Cache<_, _, RandomState> = cache.unbounded().build().unwrap();
+    cache.insert("key".into(), 1);
+    assert_eq!(
+        cache.downgrade().upgrade().unwrap().get_if_present("key"),
+        Some(1)
+    );
+}
