@@ -1,5 +1,6 @@
 //! Loads on the caller's own thread, shared with other threads that miss the same key.
 
+use super::cycle::Edge;
 use super::flights::Pilot;
 use super::landing::Loaded;
 use super::load::Boarding;
@@ -33,6 +34,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                     .unwrap_or_else(|panic| panic.resume())?);
             }
             Boarding::Lead { ticket, .. } => {
+                let _outer_waits = Edge::nest(ticket.id());
                 match self.timed_load(|| ticket.id().enter(|| load(key))) {
                     Ok(result) => self.finish_in_place(ticket, result.map(Loaded::New)),
                     Err(panic) => {

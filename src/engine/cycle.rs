@@ -68,6 +68,11 @@ pub(crate) struct Edge {
 }
 
 impl Edge {
+    /// Records that the running loader, if there is one, waits for a load that it runs in place.
+    pub(crate) fn nest(inner: LoadId) -> Option<Self> {
+        Self::add(LoadId::current()?, inner).ok()
+    }
+
     /// Records that `from` waits for `to`, unless `to` already waits for `from`.
     pub(crate) fn add(from: LoadId, to: LoadId) -> Result<Self, Error> {
         let mut waits = WAITS.lock();

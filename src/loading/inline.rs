@@ -6,6 +6,7 @@ use std::task::{Context, Poll};
 
 use super::Loads;
 use super::call::Call;
+use crate::engine::cycle::Edge;
 use crate::engine::{Boarding, CacheKey, CacheValue, Engine, Loaded, Outcome, Pilot, Ticket};
 use crate::error::{Error, ErrorKind, LoadError};
 use crate::key::Key;
@@ -90,6 +91,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         load: impl Future<Output = Result<V, LoadError>>,
     ) -> Outcome<V> {
         let (id, clock) = (ticket.id(), self.engine.clock());
+        let _outer_waits = Edge::nest(id);
         let mut lead = Lead {
             engine: self.engine,
             ticket: Some(ticket),
