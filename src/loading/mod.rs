@@ -31,6 +31,14 @@ pub(crate) struct Services<K, V> {
     pub(crate) notifier: Option<Arc<Notifier<K, V>>>,
 }
 
+impl<K, V> Drop for Services<K, V> {
+    fn drop(&mut self) {
+        if let Some(notifier) = &self.notifier {
+            notifier.dismissed.set(());
+        }
+    }
+}
+
 /// An engine, with the means to load into it.
 pub(crate) struct Loads<'a, K, V> {
     pub(crate) engine: &'a Arc<Engine<K, V>>,

@@ -8,6 +8,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use futures_util::future::select;
 
 use super::call::Call;
 use super::janitor::Task;
@@ -45,6 +46,8 @@ pub(crate) struct Notifier<K, V> {
     queue: Mutex<Queue<K, V>>,
     task: Arc<Task>,
     cache: Option<String>,
+    /// Set when the cache has gone, to end the task and so drop the queue.
+    pub(super) dismissed: Arc<Latch<()>>,
 }
 
 impl<K: CacheKey, V: CacheValue> Notifier<K, V> {
@@ -63,6 +66,7 @@ impl<K: CacheKey, V: CacheValue> Notifier<K, V> {
             queue,
             task,
             cache,
+            dismissed: Arc::default(),
         })
     }
 
@@ -111,7 +115,8 @@ impl<K: CacheKey, V: CacheValue> Notifier<K, V> {
             return;
         };
         if !std::mem::replace(&mut self.queue.lock().running, true) {
-            runtime.spawn(Courier(Some(self.clone())).run());
+            let deliveries = Box::pin(Courier(Some(self.clone())).run());
+            runtime.spawn(select(self.dismissed.clone().watch(), deliveries).map(drop));
         }
     }
 
