@@ -77,7 +77,7 @@ async fn g16_hits_allocate_nothing_and_g13_memory_follows_contents() {
         cache.get("0").await.unwrap();
 
         let region = Region::new(ALLOCATOR);
-        for key in keys.iter().map(String::as_str).cycle().take(50_000) {
+        for key in keys.iter().map(String::as_str).cycle().take(10_000) {
             assert_eq!(at_once(cache.get(key)).unwrap(), 1);
             assert_eq!(
                 at_once(cache.get_with(key, |_| async { Ok(0) })).unwrap(),

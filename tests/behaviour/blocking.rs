@@ -65,6 +65,9 @@ fn g5_blocking_loaders_that_need_each_others_keys_get_cycle() {
     let cache = roomy!(Cache);
     let own = cache.get_with_blocking(KEY, |key| Ok(cache.get_with_blocking(key, Ok)?));
     assert_eq!(kind(own), ErrorKind::Cycle);
+    let back = |_| Ok(cache.get_with_blocking(KEY, Ok)?);
+    let ring = cache.get_with_blocking(KEY, |_| Ok(cache.get_with_blocking(OTHER, back)?));
+    assert_eq!(kind(ring), ErrorKind::Cycle);
     let both_loading = Barrier::new(2);
     on_two_threads(|key| {
         let load = |_| {
@@ -109,7 +112,9 @@ async fn a_blocking_call_never_waits_on_an_async_load_and_stores_nothing() {
 async fn g1_an_async_caller_shares_a_blocking_load() {
     let ((cache, origin), mut joiner) = (fixture(), None);
     let load = |key| {
-        joiner = Some(waiting(origin.through(&cache, key)));
+        // On this thread it would be the loader awaiting its own key.
+        let call = origin.through(&cache, key);
+        joiner = thread::spawn(|| waiting(call)).join().ok();
         Ok(5)
     };
     cache.get_with_blocking(KEY, load).unwrap();

@@ -1,6 +1,6 @@
 //! Reads that say how they got their value, and show the loader the old one.
 
-use cortado::{AsyncCache, AsyncLoadingCache, ErrorKind, Reload, Status};
+use cortado::{AsyncLoadingCache, ErrorKind, Reload, Status};
 
 use crate::origin::{FIRST, Origin};
 use crate::support::*;

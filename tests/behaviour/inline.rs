@@ -2,7 +2,7 @@
 
 use std::future::pending;
 
-use cortado::{AsyncCache, ErrorKind};
+use cortado::ErrorKind;
 use futures_util::FutureExt;
 
 use crate::fencing::WRITES;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cortado::RemovalCause::Expired;
-use cortado::{AsyncCache, Cache, Clock, Expiry, Op, Reload};
+use cortado::{Cache, Clock, Expiry, Op, Reload};
 
 use crate::origin::Origin;
 use crate::support::*;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use cortado::RemovalCause::Collected;
-use cortado::{AsyncCache, Cache, Clock, EvictionPolicy};
+use cortado::{AsyncCache, Clock, EvictionPolicy};
 
 use crate::support::*;
 

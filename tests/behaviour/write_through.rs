@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use cortado::RemovalCause::{Explicit, Replaced};
-use cortado::{AsyncCache, ErrorKind, Op};
+use cortado::{ErrorKind, Op};
 
 use crate::fencing::WRITES;
 use crate::origin::{FIRST, Fate, Origin};
