@@ -27,6 +27,7 @@ mod lifecycle;
 mod lifetimes;
 mod listeners;
 mod loads;
+mod matrix;
 mod model;
 mod notices;
 mod panics;

@@ -6,33 +6,23 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use cortado::RemovalCause;
+use cortado::{Expiry, Op, RemovalCause};
 
-use super::Setup;
-use crate::origin::Fate;
+use super::flights::Flights;
+use crate::matrix::setup::{Lifetime, Setup};
 use crate::support::{Notice, millis, secs};
+
+const NEVER: Duration = Duration::MAX;
 
 struct Row {
     value: u64,
     written: Duration,
-    read: Duration,
-    retry_at: Duration,
+    expires: Duration,
+    refresh: Duration,
 }
 
-/// A load that no write has fenced.
-struct Flight {
-    value: u64,
-    awaited: bool,
-    evicted: bool,
-}
-
-/// What a load-through read does. Each load is named by the value that it will give.
-pub enum Read {
-    Hit(u64),
-    HitAndRefresh(u64),
-    Load,
-    Join(u64),
-}
+/// A live entry: its value, age, time left and weight.
+pub type Seen = (u64, Duration, Option<Duration>, u64);
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Counts {
@@ -47,24 +37,29 @@ pub struct Counts {
 }
 
 pub struct Model {
-    pub setup: Setup,
+    setup: Setup,
+    pub capacity: u64,
+    /// Whether it has been over capacity since the last full upkeep, so that it may evict.
+    pub crowded: bool,
     pub now: Duration,
     pub counts: Counts,
     /// The notices still to come, by value.
     pub owed: HashMap<u64, (u64, RemovalCause)>,
+    pub flights: Flights,
     rows: HashMap<u64, Row>,
-    flights: HashMap<u64, Flight>,
 }
 
 impl Model {
     pub fn new(setup: Setup) -> Self {
         Self {
             setup,
+            capacity: setup.bound.capacity().unwrap_or(u64::MAX),
+            crowded: false,
             now: Duration::ZERO,
             counts: Counts::default(),
             owed: HashMap::new(),
+            flights: Flights::default(),
             rows: HashMap::new(),
-            flights: HashMap::new(),
         }
     }
 
@@ -72,101 +67,121 @@ impl Model {
         self.rows.len() as u64
     }
 
-    /// The live value, its age and the time that it has left.
-    pub fn peek(&self, key: u64) -> Option<(u64, Duration, Option<Duration>)> {
-        let row = self.rows.get(&key)?;
-        let by_write = self.setup.after_write.map(|time| row.written + time);
-        let by_access = self.setup.after_access.map(|time| row.read + time);
-        let deadline = by_write.into_iter().chain(by_access).min();
-        let left = deadline.map(|deadline| deadline.saturating_sub(self.now));
-        (left != Some(Duration::ZERO)).then_some((row.value, self.now - row.written, left))
+    pub fn weight(&self) -> u64 {
+        let weigh = |row: &Row| self.setup.bound.weigh(row.value);
+        self.rows.values().map(weigh).sum()
+    }
+
+    /// Notes whether the cache is over capacity, with `arriving` more weight on its way.
+    pub fn check_room(&mut self, arriving: u64) {
+        self.crowded |= self.weight() + arriving > self.capacity;
+    }
+
+    pub fn holds(&self, key: u64, value: u64) -> bool {
+        self.rows.get(&key).is_some_and(|row| row.value == value)
+    }
+
+    fn live(&self, key: u64) -> Option<&Row> {
+        self.rows.get(&key).filter(|row| self.now < row.expires)
+    }
+
+    pub fn value(&self, key: u64) -> Option<u64> {
+        self.live(key).map(|row| row.value)
+    }
+
+    fn left(&self, row: &Row) -> Option<Duration> {
+        (row.expires != NEVER).then(|| row.expires - self.now)
+    }
+
+    pub fn peek(&self, key: u64) -> Option<Seen> {
+        let row = self.live(key)?;
+        let weight = self.setup.bound.weigh(row.value);
+        Some((row.value, self.now - row.written, self.left(row), weight))
+    }
+
+    pub fn is_due(&self, key: u64) -> bool {
+        self.live(key).is_some_and(|row| self.now >= row.refresh)
     }
 
     pub fn get_if_present(&mut self, key: u64) -> Option<u64> {
-        let Some((value, ..)) = self.peek(key) else {
+        let Some((value, age, left, _)) = self.peek(key) else {
             self.counts.misses += 1;
             return None;
         };
         self.counts.hits += 1;
-        self.rows.get_mut(&key)?.read = self.now;
+        let left = left.unwrap_or(NEVER);
+        let left = match self.setup.lifetime {
+            Lifetime::Never | Lifetime::Write(_) | Lifetime::Closure(_) => left,
+            Lifetime::Access(idle) => idle,
+            Lifetime::WriteAndAccess(time, idle) => idle.min(time - age),
+            Lifetime::Trait(rules) => rules.after_read(&key, &value, left),
+        };
+        self.rows.get_mut(&key)?.expires = self.now.saturating_add(left);
         Some(value)
     }
 
-    /// If the read starts a load, that load will give `value`.
-    pub fn get(&mut self, key: u64, value: u64) -> Read {
-        let found = self.get_if_present(key);
-        let due = found.is_some() && self.is_due(key);
-        let read = match (found, self.flights.get_mut(&key)) {
-            (Some(old), Some(_)) => return Read::Hit(old),
-            (None, Some(flight)) => {
-                flight.awaited = true;
-                self.counts.joined += 1;
-                return Read::Join(flight.value);
+    /// The row for a value written now.
+    fn row(&self, key: u64, value: u64) -> Row {
+        let left = self.live(key).map(|old| self.left(old).unwrap_or(NEVER));
+        let life = match (self.setup.lifetime, left) {
+            (Lifetime::Never, _) => NEVER,
+            (Lifetime::Write(time) | Lifetime::Access(time), _) => time,
+            (Lifetime::WriteAndAccess(time, idle), _) => time.min(idle),
+            (Lifetime::Trait(rules), Some(left)) => rules.after_update(&key, &value, left),
+            (Lifetime::Trait(rules) | Lifetime::Closure(rules), _) => {
+                rules.after_create(&key, &value)
             }
-            (Some(old), None) if due => {
-                self.counts.refreshes += 1;
-                Read::HitAndRefresh(old)
-            }
-            (Some(old), None) => return Read::Hit(old),
-            (None, None) => Read::Load,
         };
-        self.counts.loads += 1;
-        let flight = Flight {
-            value,
-            awaited: found.is_none(),
-            evicted: false,
-        };
-        self.flights.insert(key, flight);
-        read
-    }
-
-    fn is_due(&self, key: u64) -> bool {
-        let row = &self.rows[&key];
-        let due = |age| self.now >= row.retry_at.max(row.written + age);
-        self.setup.refresh.is_some_and(due)
-    }
-
-    pub fn finish(&mut self, key: u64, value: u64, fate: Fate) {
-        self.counts.load_failures += u64::from(fate != Fate::Answer);
-        let Some(flight) = self.flights.get(&key).filter(|f| f.value == value) else {
-            return;
-        };
-        match fate {
-            Fate::Answer if flight.evicted && !flight.awaited => {}
-            Fate::Answer => self.insert(key, value),
-            Fate::Gone => _ = self.invalidate(key),
-            Fate::Fail | Fate::Panic => {
-                if let Some(row) = self.rows.get_mut(&key) {
-                    let pause = (self.now - row.written) / 4;
-                    row.retry_at = self.now + pause.clamp(millis(100), secs(30));
-                }
-            }
-        }
-        self.flights.remove(&key);
-    }
-
-    pub fn insert(&mut self, key: u64, value: u64) {
-        self.remove(key, RemovalCause::Replaced);
-        let row = Row {
+        Row {
             value,
             written: self.now,
-            read: self.now,
-            retry_at: Duration::ZERO,
-        };
-        self.rows.insert(key, row);
+            expires: self.now.saturating_add(life),
+            refresh: self.now.saturating_add(self.setup.refresh.age(value)),
+        }
     }
 
-    pub fn invalidate(&mut self, key: u64) -> Option<u64> {
-        self.remove(key, RemovalCause::Explicit)
+    /// A user's write, which fences the key unless it keeps what is there.
+    pub fn write(&mut self, key: u64, op: Op<u64>) {
+        match op {
+            Op::Put(value) => self.put(key, value),
+            Op::Remove => self.remove(key, RemovalCause::Explicit),
+            _ => return,
+        }
+        self.flights.fence(key);
     }
 
-    fn remove(&mut self, key: u64, cause: RemovalCause) -> Option<u64> {
-        self.flights.remove(&key);
-        let live = self.peek(key).map(|(value, ..)| value);
-        let row = self.rows.remove(&key)?;
-        let cause = live.map_or(RemovalCause::Expired, |_| cause);
-        self.owed.insert(row.value, (key, cause));
-        live
+    pub fn put(&mut self, key: u64, value: u64) {
+        let row = self.row(key, value);
+        self.remove(key, RemovalCause::Replaced);
+        if self.setup.bound.weigh(value) > self.capacity {
+            self.owed.insert(value, (key, RemovalCause::Size));
+        } else {
+            self.rows.insert(key, row);
+            self.check_room(0);
+        }
+    }
+
+    /// Restarts a value's clocks, or stores it again if it has gone.
+    pub fn renew(&mut self, key: u64, value: u64) {
+        if self.holds(key, value) {
+            self.rows.insert(key, self.row(key, value));
+        } else {
+            self.put(key, value);
+        }
+    }
+
+    pub fn retry_later(&mut self, key: u64) {
+        if let Some(row) = self.rows.get_mut(&key) {
+            let pause = ((self.now - row.written) / 4).clamp(millis(100), secs(30));
+            row.refresh = row.refresh.max(self.now + pause);
+        }
+    }
+
+    pub fn remove(&mut self, key: u64, cause: RemovalCause) {
+        let cause = self.live(key).map_or(RemovalCause::Expired, |_| cause);
+        if let Some(row) = self.rows.remove(&key) {
+            self.owed.insert(row.value, (key, cause));
+        }
     }
 
     /// Checks a notice: it was owed, or it tells of an eviction or expiry that was allowed.
@@ -177,14 +192,14 @@ impl Model {
             return assert_eq!((key, cause), owed, "the notice for {value}");
         }
         let allowed = match cause {
-            RemovalCause::Size => self.setup.capacity.is_some(),
-            RemovalCause::Expired => self.peek(key).is_none(),
+            RemovalCause::Size => self.crowded && self.setup.bound.weigh(value) > 0,
+            RemovalCause::Expired => self.live(key).is_none(),
             _ => false,
         };
-        let removed = self.rows.remove(&key).map(|row| row.value);
-        assert!(allowed && removed == Some(value), "unexpected {notice:?}");
-        if let Some(flight) = self.flights.get_mut(&key) {
-            flight.evicted |= cause == RemovalCause::Size;
+        assert!(allowed && self.holds(key, value), "unexpected {notice:?}");
+        self.rows.remove(&key);
+        if cause == RemovalCause::Size {
+            self.flights.evicted(key);
         }
     }
 }
