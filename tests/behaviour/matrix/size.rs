@@ -50,9 +50,9 @@ fn g10_a_value_heavier_than_the_cache_is_refused_without_flushing_others() {
         let heavy = shaped(9, 1, CAPACITY + 1);
         fill(it, 0..CAPACITY);
         it.cache.insert(KEY, heavy);
+        assert_eq!(held(&it.cache, KEY), None);
         it.expect([(KEY, plain(KEY), Replaced), (KEY, heavy, Size)])
             .await;
-        assert_eq!(held(&it.cache, KEY), None);
         assert_eq!(it.cache.len(), CAPACITY - 1);
     });
 }
