@@ -108,7 +108,7 @@ where
 
     /// Changes a key atomically, from its present value, and returns its value afterwards.
     ///
-    /// `decide` runs with no lock held, and runs again if the key changed meanwhile. If it panics,
+    /// `decide` runs with no lock held, and runs again if the key may have changed. If it panics,
     /// the key is invalidated.
     ///
     /// ```
@@ -132,7 +132,8 @@ where
     /// until that one load ends. It needs no runtime, has no timeout and starts no refresh.
     ///
     /// It never waits for an async load, which might need this very thread: it then loads for
-    /// itself and stores nothing.
+    /// itself and stores nothing. Async callers do wait for this load, for as long as it takes; once
+/// it is past `load_timeout`, new ones start their own.
     ///
     /// # Errors
     ///

@@ -87,8 +87,18 @@ impl Edge {
                 frontier.extend(onward);
             }
         }
-        waits.entry(from).or_default().push(to);
-        Ok(Self { from, to })
+        waits.entry(from).or_default().push(to); Ok(Self { from, to }) }
+
+    /// Records a wait that cannot close a ring, as one of its ends has no edges yet.
+    pub(crate) fn add_new(from: LoadId, to: LoadId) -> Self {
+        WAITS.lock().entry(from).or_default().push(to);
+        Self { from, to }
+    }
+
+    /// Records that the loader on this thread, if any, waits for a load that it is about to start.
+    #[inline]
+    pub(crate) fn from_current(to: LoadId) -> Option<Self> {
+        LoadId::current().map(|from| Self::add_new(from, to))
     }
 }
 

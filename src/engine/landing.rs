@@ -92,7 +92,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let mut unused = (None, None);
         let mut unused_effect = None;
         let aftermath =
-            if flight.may_store() && !stripe.flights.writes.is_writing(hash, &flight.key) {
+            if flight.may_store() && !stripe.flights.writes.is_writing(hash, |writing| *writing == flight.key) {
                 self.apply(&mut stripe, hash, flight.key, effect, &mut unused)
             } else {
                 (unused.0, unused_effect) = (Some(flight.key), Some(effect));

@@ -88,11 +88,8 @@ impl<K> Lines<K> {
     }
 
     #[inline]
-    pub(super) fn is_writing(&mut self, hash: KeyHash, key: &K) -> bool
-    where
-        K: Eq,
-    {
-        self.of(hash, |writing| writing == key).is_some()
+    pub(super) fn is_writing(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> bool {
+        !self.0.is_empty() && self.0.find(hash.0, |line| is(&line.key)).is_some()
     }
 
     pub(super) fn open(&mut self, hash: KeyHash, key: K) -> Arc<Line> {

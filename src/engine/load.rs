@@ -103,25 +103,22 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     ) -> Boarding<V, R> {
         if let Some(flight) = stripe.flights.open(hash, |loading| loading == key) {
             match (pilot, flight.pilot) {
-                // It is stranded on a runtime that nobody drives.
-                _ if self.clock().now() >= flight.timeout => flight.fence(),
+                (Pilot::Thread, Pilot::Thread) => return Boarding::Join(flight.join()),
+ // It is stranded on a runtime that nobody drives, or on a thread that is stuck.
+ _ if self.clock().now() >= flight.timeout => flight.fence(),
                 // A bulk call has one loader to spend, so it could not take a dropped caller's turn.
                 (Pilot::Bulk, Pilot::Caller) => flight.fence(),
                 // The blocked thread may be the one that the load needs.
-                (Pilot::Thread, other) if other != Pilot::Thread => return Boarding::Busy,
+                (Pilot::Thread, _) => return Boarding::Busy,
                 _ => return Boarding::Join(flight.join()),
             }
         }
-        match self.admit_load().and(means) {
-            Ok(means) => Boarding::Lead {
-                ticket: stripe
-                    .flights
-                    .start(hash, key.clone(), pilot, Purpose::Demand),
-                old: None,
-                means,
-            },
-            Err(kind) => Boarding::Refused(Error::new(kind)),
-        }
+        let means = match self.admit_load().and(means) { Ok(means) => means, Err(kind) => return Boarding::Refused(Error::new(kind)) };
+ let ticket = stripe.flights.start(hash, key.clone(), pilot, Purpose::Demand);
+ if pilot == Pilot::Thread && let Some(flight) = stripe.flights.of(&ticket) {
+   flight.timeout = self.clock().now() + self.config.load_timeout().into();
+ }
+ Boarding::Lead { ticket, old: None, means }
     }
 
     /// Starts a background refresh, if the key is still due for one. `take` sees the old value.
@@ -136,7 +133,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         self.admit_load().ok()?;
         let found = stripe.table.get(hash, key)?;
         if now < found.terms().schedule.refresh
-            || stripe.flights.is_loading(hash, |loading| loading == key)
+            || stripe.flights.is_loading(hash, |loading| loading == key) || stripe.flights.writes.is_writing(hash, |writing| writing == key)
         {
             return None;
         }

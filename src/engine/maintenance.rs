@@ -254,13 +254,15 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     ) {
         harvest.sweeps_left -= 1;
         let mut stripe = self.store.stripe(hash).write();
-        let Some(found) = stripe.table.find(hash, |record| record.id() == id) else {
+        // Recalls the leases first, so that no reader moves the deadline once it has been read.
+let table = &mut *stripe.table;
+let Some(found) = table.find(hash, |record| record.id() == id) else {
             return;
         };
         let deadline = found.terms().schedule.expires;
         if deadline > harvest.now {
             policy.set_timer(id, deadline);
-        } else if let Some(removed) = stripe.table.remove(hash, |record| record.id() == id) {
+        } else if let Some(removed) = table.remove(hash, |record| record.id() == id) {
             drop(stripe);
             policy.remove(id.slot);
             self.gather(

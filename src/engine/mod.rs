@@ -46,7 +46,7 @@ pub(crate) use self::inspect::End;
 pub(crate) use self::landing::Loaded;
 pub(crate) use self::load::Boarding;
 pub(crate) use self::notices::{Listener, Receipt};
-pub(crate) use self::read::{Detail, Freshness};
+pub(crate) use self::read::{Detail, Freshness, Refresh};
 pub(crate) use self::store::{Rehash, hash_key};
 pub(crate) use self::sweep::Cursor;
 pub(crate) use self::write_through::WriteTicket;

@@ -3,12 +3,12 @@
 
 use super::columns::Terms;
 use super::read_buffer::Offer;
-use super::table::{Found, Version};
+use super::table::Found;
 use super::write_log::{Duty, Event};
 use super::{CacheKey, CacheValue, Engine};
 use crate::expiry::Expiry;
 use crate::panics::discard;
-use crate::policy::KeyHash;
+use crate::policy::{EntryId, KeyHash};
 use crate::time::Tick;
 
 /// Hits that record nothing still age the policy, so a thread reports in this often.
@@ -20,6 +20,10 @@ pub(crate) enum Freshness {
     Fresh,
     DueForRefresh,
 }
+
+/// Where the refresh of a due entry stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refresh { Wanted, Running, Barred }
 
 /// What a reader wants beside the value: `()` for nothing, which costs nothing, or the [`Terms`].
 pub(crate) trait Detail {
@@ -46,7 +50,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         is: impl Fn(&K) -> bool,
     ) -> Option<((V, D), Freshness)> {
         match &self.rules.expiry {
-            None => self.hit(hash, is, |found, _| {
+            None => self.hit(hash, is, |found| {
                 (found.value().clone(), D::of(|| found.terms()))
             }),
             Some(expiry) => self.hit_and_ask(hash, is, &**expiry),
@@ -58,7 +62,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         &self,
         hash: KeyHash,
         is: impl Fn(&K) -> bool,
-        take: impl Fn(&Found<'_, K, V>, Tick) -> T,
+        take: impl Fn(&Found<'_, K, V>) -> T,
     ) -> Option<(T, Freshness)> {
         let local = self.local();
         let now = self.lifetimes.now();
@@ -86,7 +90,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                     .stamps
                     .record(&found.record.stamp, &local.reads, || found.record.id());
                 let report = hits.is_multiple_of(HITS_BETWEEN_REPORTS) || offer != Offer::Taken;
-                Some((take(&found, now), freshness, report))
+                Some((take(&found), freshness, report))
             },
         )?;
         if report {
@@ -103,25 +107,25 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         is: impl Fn(&K) -> bool,
         expiry: &dyn Expiry<K, V>,
     ) -> Option<((V, D), Freshness)> {
-        let ((value, key, version, mut terms, now), freshness) =
-            self.hit(hash, is, |found, now| {
+        let ((value, key, id, mut terms), freshness) = self.hit(hash, is, |found| {
                 (
                     found.value().clone(),
                     found.shared_key(),
-                    found.version(),
-                    found.terms(),
-                    now,
-                )
+                    found.record.id(), found.terms())
             })?;
         if let Some(key) = &key {
-            let remaining = terms.schedule.remaining(now);
+            // Read after the deadline, so that another hit's extension does not look like too much.
+let now = self.lifetimes.now();
+let written = terms.schedule.written;
+let is = |found: &Found<'_, K, V>| found.record.id() == id && found.terms().schedule.written == written;
+let remaining = terms.schedule.remaining(now);
             let wanted = expiry.after_read(key, &value, remaining);
             if wanted != remaining {
                 let expires = now + wanted.into();
                 if wanted > remaining {
-                    self.postpone(hash, version, expires)
+                    self.postpone(hash, is, expires)
                 } else {
-                    self.hasten(hash, version, expires)
+                    self.hasten(hash, id, is, expires)
                 }
                 terms.schedule.expires = expires;
             }
@@ -131,30 +135,37 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     /// The entry's timer is left to fire early, and is set again then.
-    fn postpone(&self, hash: KeyHash, version: Version, expires: Tick) {
+    fn postpone(&self, hash: KeyHash, is: impl Fn(&Found<'_, K, V>) -> bool, expires: Tick) {
         self.store.view(self.local().row, hash, |table| {
-            if let Some(times) = table.at(hash, version).and_then(|found| found.times()) {
+            if let Some(times) = table.find_where(hash, &is).and_then(|found| found.times()) {
                 times.postpone(expires);
             }
         });
     }
 
-    fn hasten(&self, hash: KeyHash, version: Version, expires: Tick) {
+    fn hasten(&self, hash: KeyHash, id: EntryId, is: impl Fn(&Found<'_, K, V>) -> bool, expires: Tick) {
         let mut stripe = self.store.stripe(hash).write();
         let duty = match stripe
             .table
-            .times_mut(hash, |found| found.version() == version)
+            .times_mut(hash, is)
         {
-            Some(times) => self.log(Event::Retime(version.id, times.hasten(expires))),
+            Some(times) => self.log(Event::Retime(id, times.hasten(expires))),
             None => Duty::NONE,
         };
         drop(stripe);
         self.discharge(duty);
     }
 
-    /// Spares the hits that come during a refresh from making a key and taking the write lock.
-    pub(crate) fn could_refresh(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> bool {
-        self.admit_load().is_ok() && !self.store.stripe(hash).read().flights.is_loading(hash, is)
+    /// Spares most hits on a due entry from making a key and taking the write lock.
+    pub(crate) fn refresh_state(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> Refresh {
+        let stripe = self.store.stripe(hash).read();
+        if stripe.flights.is_loading(hash, &is) {
+            Refresh::Running
+        } else if self.admit_load().is_err() || stripe.flights.writes.is_writing(hash, &is) {
+            Refresh::Barred
+        } else {
+            Refresh::Wanted
+        }
     }
 
     #[inline]

@@ -19,6 +19,8 @@ const BUCKETS_PER_STEP: usize = 2_048;
 const STEPS_PER_ROUND: u32 = 40;
 /// The most entries shed before asking again whether memory is short.
 const SHED_PER_STEP: u64 = 64;
+/// A small cache sheds a sixty-fourth at a step, and reaches its floor within this many.
+const SMALL_SHEDS: u64 = 2 * SHED_PER_STEP;
 /// A shortage leaves at least one entry in this many, as freed memory may not show at once.
 const FLOOR_SHARE: u64 = 4;
 
@@ -44,7 +46,9 @@ impl<K, V> Default for Collectors<K, V> {
 pub(crate) struct Cursor {
     stripe: usize,
     bucket: usize,
-}
+/// The steps of shedding left in this sweep, once it has begun to shed. Without a limit,
+/// writers could keep it from ever ending.
+sheds_left: Option<u64> }
 
 /// How far the paced sweep has come.
 #[derive(Default)]
@@ -93,9 +97,10 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let next = self.sweep_step(cursor);
         let mut round = sweep.round.lock();
         round.cursor = next.unwrap_or_default();
-        round.steps += 1;
+        // Only the walk is paced: shedding must outrun the writers.
+round.steps += u32::from(round.cursor.sheds_left == cursor.sheds_left);
         if next.is_none() || round.steps >= STEPS_PER_ROUND {
-            (round.due, round.steps) = (now + INTERVAL, 0);
+            (round.due, round.steps, round.cursor.sheds_left) = (now + INTERVAL, 0, None);
         }
         round.due
     }
@@ -106,11 +111,10 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let sweep = self.sweep.as_ref()?;
         let mut next = None;
         self.local().nested(|| {
-            next = if self.shed(sweep) {
-                Some(cursor)
-            } else {
-                self.walk(&sweep.collectors, cursor)
-            };
+            next = if cursor.sheds_left != Some(0) && self.shed(sweep) {
+ let left = cursor.sheds_left.unwrap_or_else(|| self.len() / SHED_PER_STEP + SMALL_SHEDS);
+ Some(Cursor { sheds_left: Some(left - 1), ..cursor })
+ } else { self.walk(&sweep.collectors, cursor) };
         });
 
         next
@@ -166,8 +170,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             cursor.bucket = end;
             if end == stripe.table.buckets() {
                 cursor = Cursor {
-                    stripe: cursor.stripe + 1,
-                    bucket: 0,
+                    stripe: cursor.stripe + 1, bucket: 0, ..cursor
                 };
                 stripes.next();
             }

@@ -38,7 +38,7 @@ impl<K: CacheKey> Manifest<K> {
     }
 
     pub(super) fn add(&mut self, key: K, ticket: Ticket, purpose: Purpose) {
-        self.edges.extend(Edge::add(ticket.id(), self.id));
+        self.edges.push(Edge::add_new(ticket.id(), self.id));
         self.flights.push((key, ticket, purpose));
     }
 
@@ -93,7 +93,7 @@ impl<K: CacheKey, V: CacheValue> Gathering<K, V> {
     fn record(&mut self, key: K, result: Result<V, Error>) {
         match result {
             Ok(value) => drop(self.values.insert(key, value)),
-            Err(error) if error.kind() == ErrorKind::Missing => {}
+            Err(error) if error.is_left_out() => {}
             Err(error) => drop(self.failure.get_or_insert(error)),
         }
     }

@@ -97,14 +97,11 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             ticket: Some(ticket),
         };
         self.engine.counters().loads.bump();
-        let started = clock.now();
+        let _waits = Edge::from_current(id);
+let started = clock.now();
         // The caller may be on another executor, with no timers to time it by.
         let has_timers = clock.is_manual()
-            || self
-                .services
-                .task
-                .runtime()
-                .is_ok_and(|runtime| runtime.is_current());
+            || caller_has_timers();
         let deadline = if has_timers {
             started + self.engine.config().load_timeout().into()
         } else {

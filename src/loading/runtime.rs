@@ -60,6 +60,10 @@ impl Runtime {
     }
 }
 
+pub(super) fn caller_has_timers() -> bool {
+    Handle::try_current().is_ok_and(|handle| Runtime { handle, is_current: true }.has_timers())
+}
+
 pub(super) struct Runtimes {
     chosen: Option<Handle>,
     /// Where the cache was built or its task last ran, until that is known to have stopped.

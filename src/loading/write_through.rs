@@ -48,9 +48,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         let runtime = self.services.task.runtime().map_err(Error::new)?;
         let id = LoadId::fresh();
         // First, so that a write which would wait for its own caller is refused before it runs.
-        let _waits = LoadId::current()
-            .map(|caller| Edge::add(caller, id))
-            .transpose()?;
+        let _waits = Edge::from_current(id);
         let begun = contain(|| {
             let key = key.into_key();
             self.engine
