@@ -146,11 +146,16 @@ impl Error {
     }
 
     /// Whether the loader had no value for this very key, as opposed to failing for want of another.
-    pub(crate) fn is_left_out(&self) -> bool { self.kind() == ErrorKind::Missing && self.0.cause.is_none() }
+    pub(crate) fn is_left_out(&self) -> bool {
+        self.kind() == ErrorKind::Missing && self.0.cause.is_none()
+    }
 
     fn passed_on(&self) -> Self {
         match self.is_left_out() {
-            true => Self::caused(ErrorKind::Missing, Some(Cause::Boxed("a key that it needs has none".into()))),
+            true => Self::caused(
+                ErrorKind::Missing,
+                Some(Cause::Boxed("a key that it needs has none".into())),
+            ),
             false => self.clone(),
         }
     }
@@ -280,7 +285,8 @@ impl<E: Into<BoxError> + 'static> From<E> for LoadError {
         let cause = Cause::new(error);
         let passed_on = cause
             .as_ref()
-            .and_then(Cause::downcast_ref::<Error>).map(Error::passed_on);
+            .and_then(Cause::downcast_ref::<Error>)
+            .map(Error::passed_on);
         Self::of(passed_on.unwrap_or_else(|| Error::caused(ErrorKind::Load, cause)))
     }
 }

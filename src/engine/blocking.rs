@@ -34,7 +34,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                     .unwrap_or_else(|panic| panic.resume())?);
             }
             Boarding::Lead { ticket, .. } => {
-                let _outer_waits = Edge::nest(ticket.id());
+                let _outer_waits = Edge::from_current(ticket.id());
                 match self.timed_load(|| ticket.id().enter(|| load(key))) {
                     Ok(result) => self.finish_in_place(ticket, result.map(Loaded::New)),
                     Err(panic) => {

@@ -68,11 +68,6 @@ pub(crate) struct Edge {
 }
 
 impl Edge {
-    /// Records that the running loader, if there is one, waits for a load that it runs in place.
-    pub(crate) fn nest(inner: LoadId) -> Option<Self> {
-        Self::add(LoadId::current()?, inner).ok()
-    }
-
     /// Records that `from` waits for `to`, unless `to` already waits for `from`.
     pub(crate) fn add(from: LoadId, to: LoadId) -> Result<Self, Error> {
         let mut waits = WAITS.lock();
@@ -87,7 +82,9 @@ impl Edge {
                 frontier.extend(onward);
             }
         }
-        waits.entry(from).or_default().push(to); Ok(Self { from, to }) }
+        waits.entry(from).or_default().push(to);
+        Ok(Self { from, to })
+    }
 
     /// Records a wait that cannot close a ring, as one of its ends has no edges yet.
     pub(crate) fn add_new(from: LoadId, to: LoadId) -> Self {

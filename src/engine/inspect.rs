@@ -82,11 +82,21 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             let entry = describe(&found, now)?;
             Some((found.record.key.clone(), entry))
         };
-        let mut ranked: Vec<_> = self
-            .ranked_addresses(from, count)
-            .into_iter()
-            .filter_map(look_up)
-            .collect();
+        // Some of the addresses may turn out to have expired or changed.
+        let mut asked = count;
+        let mut ranked: Vec<_> = loop {
+            let addresses = self.ranked_addresses(from, asked);
+            let found: Vec<_> = addresses
+                .iter()
+                .copied()
+                .filter_map(look_up)
+                .take(count)
+                .collect();
+            if found.len() == count || addresses.len() < asked {
+                break found;
+            }
+            asked = asked.saturating_mul(2);
+        };
         if !self.is_ranked || self.rules.weigher.is_some() {
             let unranked = self.entries().filter(|(_, entry)| {
                 !self.is_ranked || entry.weight == 0 && self.config.max_capacity.is_some()

@@ -91,13 +91,17 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let others = flight.outcome.take();
         let mut unused = (None, None);
         let mut unused_effect = None;
-        let aftermath =
-            if flight.may_store() && !stripe.flights.writes.is_writing(hash, |writing| *writing == flight.key) {
-                self.apply(&mut stripe, hash, flight.key, effect, &mut unused)
-            } else {
-                (unused.0, unused_effect) = (Some(flight.key), Some(effect));
-                Aftermath::NONE
-            };
+        let aftermath = if flight.may_store()
+            && !stripe
+                .flights
+                .writes
+                .is_writing(hash, |writing| *writing == flight.key)
+        {
+            self.apply(&mut stripe, hash, flight.key, effect, &mut unused)
+        } else {
+            (unused.0, unused_effect) = (Some(flight.key), Some(effect));
+            Aftermath::NONE
+        };
         drop(stripe);
 
         discard(unused.0);

@@ -104,8 +104,8 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         if let Some(flight) = stripe.flights.open(hash, |loading| loading == key) {
             match (pilot, flight.pilot) {
                 (Pilot::Thread, Pilot::Thread) => return Boarding::Join(flight.join()),
- // It is stranded on a runtime that nobody drives, or on a thread that is stuck.
- _ if self.clock().now() >= flight.timeout => flight.fence(),
+                // It is stranded on a runtime that nobody drives, or on a thread that is stuck.
+                _ if self.clock().now() >= flight.timeout => flight.fence(),
                 // A bulk call has one loader to spend, so it could not take a dropped caller's turn.
                 (Pilot::Bulk, Pilot::Caller) => flight.fence(),
                 // The blocked thread may be the one that the load needs.
@@ -113,12 +113,23 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 _ => return Boarding::Join(flight.join()),
             }
         }
-        let means = match self.admit_load().and(means) { Ok(means) => means, Err(kind) => return Boarding::Refused(Error::new(kind)) };
- let ticket = stripe.flights.start(hash, key.clone(), pilot, Purpose::Demand);
- if pilot == Pilot::Thread && let Some(flight) = stripe.flights.of(&ticket) {
-   flight.timeout = self.clock().now() + self.config.load_timeout().into();
- }
- Boarding::Lead { ticket, old: None, means }
+        let means = match self.admit_load().and(means) {
+            Ok(means) => means,
+            Err(kind) => return Boarding::Refused(Error::new(kind)),
+        };
+        let ticket = stripe
+            .flights
+            .start(hash, key.clone(), pilot, Purpose::Demand);
+        if pilot == Pilot::Thread
+            && let Some(flight) = stripe.flights.of(&ticket)
+        {
+            flight.timeout = self.clock().now() + self.config.load_timeout().into();
+        }
+        Boarding::Lead {
+            ticket,
+            old: None,
+            means,
+        }
     }
 
     /// Starts a background refresh, if the key is still due for one. `take` sees the old value.
@@ -133,7 +144,11 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         self.admit_load().ok()?;
         let found = stripe.table.get(hash, key)?;
         if now < found.terms().schedule.refresh
-            || stripe.flights.is_loading(hash, |loading| loading == key) || stripe.flights.writes.is_writing(hash, |writing| writing == key)
+            || stripe.flights.is_loading(hash, |loading| loading == key)
+            || stripe
+                .flights
+                .writes
+                .is_writing(hash, |writing| writing == key)
         {
             return None;
         }

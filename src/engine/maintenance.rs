@@ -95,6 +95,7 @@ struct Harvest<K, V> {
     now: Tick,
     notices: Vec<Notice<K, V>>,
     evictions_left: usize,
+    weight_left: u128,
     /// For expiring and reclaiming.
     sweeps_left: usize,
     timer_steps_left: usize,
@@ -114,6 +115,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             notices: Vec::new(),
             // One more than the writes can need, to learn that there is no further victim.
             evictions_left: batch.allowance + 1,
+            weight_left: batch.weight_allowance,
             sweeps_left: batch.allowance,
             timer_steps_left: TIMER_STEPS,
         };
@@ -211,6 +213,13 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             harvest.evictions_left -= 1;
             let mut stripe = self.store.stripe(hash).write();
             if let Some(removed) = stripe.table.remove(hash, |record| record.id() == id) {
+                match harvest
+                    .weight_left
+                    .checked_sub(removed.terms.weight.0.into())
+                {
+                    Some(left) => harvest.weight_left = left,
+                    None => harvest.evictions_left = 0,
+                }
                 if removed.terms.is_live(harvest.now) {
                     stripe
                         .flights
@@ -255,8 +264,8 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         harvest.sweeps_left -= 1;
         let mut stripe = self.store.stripe(hash).write();
         // Recalls the leases first, so that no reader moves the deadline once it has been read.
-let table = &mut *stripe.table;
-let Some(found) = table.find(hash, |record| record.id() == id) else {
+        let table = &mut *stripe.table;
+        let Some(found) = table.find(hash, |record| record.id() == id) else {
             return;
         };
         let deadline = found.terms().schedule.expires;

@@ -23,7 +23,11 @@ pub(crate) enum Freshness {
 
 /// Where the refresh of a due entry stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Refresh { Wanted, Running, Barred }
+pub(crate) enum Refresh {
+    Wanted,
+    Running,
+    Barred,
+}
 
 /// What a reader wants beside the value: `()` for nothing, which costs nothing, or the [`Terms`].
 pub(crate) trait Detail {
@@ -108,17 +112,21 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         expiry: &dyn Expiry<K, V>,
     ) -> Option<((V, D), Freshness)> {
         let ((value, key, id, mut terms), freshness) = self.hit(hash, is, |found| {
-                (
-                    found.value().clone(),
-                    found.shared_key(),
-                    found.record.id(), found.terms())
-            })?;
+            (
+                found.value().clone(),
+                found.shared_key(),
+                found.record.id(),
+                found.terms(),
+            )
+        })?;
         if let Some(key) = &key {
             // Read after the deadline, so that another hit's extension does not look like too much.
-let now = self.lifetimes.now();
-let written = terms.schedule.written;
-let is = |found: &Found<'_, K, V>| found.record.id() == id && found.terms().schedule.written == written;
-let remaining = terms.schedule.remaining(now);
+            let now = self.lifetimes.now();
+            let written = terms.schedule.written;
+            let is = |found: &Found<'_, K, V>| {
+                found.record.id() == id && found.terms().schedule.written == written
+            };
+            let remaining = terms.schedule.remaining(now);
             let wanted = expiry.after_read(key, &value, remaining);
             if wanted != remaining {
                 let expires = now + wanted.into();
@@ -143,12 +151,15 @@ let remaining = terms.schedule.remaining(now);
         });
     }
 
-    fn hasten(&self, hash: KeyHash, id: EntryId, is: impl Fn(&Found<'_, K, V>) -> bool, expires: Tick) {
+    fn hasten(
+        &self,
+        hash: KeyHash,
+        id: EntryId,
+        is: impl Fn(&Found<'_, K, V>) -> bool,
+        expires: Tick,
+    ) {
         let mut stripe = self.store.stripe(hash).write();
-        let duty = match stripe
-            .table
-            .times_mut(hash, is)
-        {
+        let duty = match stripe.table.times_mut(hash, is) {
             Some(times) => self.log(Event::Retime(id, times.hasten(expires))),
             None => Duty::NONE,
         };

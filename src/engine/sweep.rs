@@ -46,9 +46,10 @@ impl<K, V> Default for Collectors<K, V> {
 pub(crate) struct Cursor {
     stripe: usize,
     bucket: usize,
-/// The steps of shedding left in this sweep, once it has begun to shed. Without a limit,
-/// writers could keep it from ever ending.
-sheds_left: Option<u64> }
+    /// The steps of shedding left in this sweep, once it has begun to shed. Without a limit,
+    /// writers could keep it from ever ending.
+    sheds_left: Option<u64>,
+}
 
 /// How far the paced sweep has come.
 #[derive(Default)]
@@ -98,7 +99,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let mut round = sweep.round.lock();
         round.cursor = next.unwrap_or_default();
         // Only the walk is paced: shedding must outrun the writers.
-round.steps += u32::from(round.cursor.sheds_left == cursor.sheds_left);
+        round.steps += u32::from(round.cursor.sheds_left == cursor.sheds_left);
         if next.is_none() || round.steps >= STEPS_PER_ROUND {
             (round.due, round.steps, round.cursor.sheds_left) = (now + INTERVAL, 0, None);
         }
@@ -112,9 +113,16 @@ round.steps += u32::from(round.cursor.sheds_left == cursor.sheds_left);
         let mut next = None;
         self.local().nested(|| {
             next = if cursor.sheds_left != Some(0) && self.shed(sweep) {
- let left = cursor.sheds_left.unwrap_or_else(|| self.len() / SHED_PER_STEP + SMALL_SHEDS);
- Some(Cursor { sheds_left: Some(left - 1), ..cursor })
- } else { self.walk(&sweep.collectors, cursor) };
+                let left = cursor
+                    .sheds_left
+                    .unwrap_or_else(|| self.len() / SHED_PER_STEP + SMALL_SHEDS);
+                Some(Cursor {
+                    sheds_left: Some(left - 1),
+                    ..cursor
+                })
+            } else {
+                self.walk(&sweep.collectors, cursor)
+            };
         });
 
         next
@@ -170,7 +178,9 @@ round.steps += u32::from(round.cursor.sheds_left == cursor.sheds_left);
             cursor.bucket = end;
             if end == stripe.table.buckets() {
                 cursor = Cursor {
-                    stripe: cursor.stripe + 1, bucket: 0, ..cursor
+                    stripe: cursor.stripe + 1,
+                    bucket: 0,
+                    ..cursor
                 };
                 stripes.next();
             }

@@ -159,12 +159,26 @@ impl<K, V> Table<K, V> {
         self.columns.total_weight().unwrap_or(self.len() as u128)
     }
 
-    pub(super) fn find_where(&self, hash: KeyHash, is: impl Fn(&Found<'_, K, V>) -> bool) -> Option<Found<'_, K, V>> {
-        self.find(hash, |record| is(&Found { record, columns: &self.columns }))
+    pub(super) fn find_where(
+        &self,
+        hash: KeyHash,
+        is: impl Fn(&Found<'_, K, V>) -> bool,
+    ) -> Option<Found<'_, K, V>> {
+        self.find(hash, |record| {
+            is(&Found {
+                record,
+                columns: &self.columns,
+            })
+        })
     }
 
-    pub(super) fn times_mut(&mut self, hash: KeyHash, is: impl Fn(&Found<'_, K, V>) -> bool) -> Option<&mut Times> {
-        self.columns.times_mut(self.find_where(hash, is)?.record.slot)
+    pub(super) fn times_mut(
+        &mut self,
+        hash: KeyHash,
+        is: impl Fn(&Found<'_, K, V>) -> bool,
+    ) -> Option<&mut Times> {
+        self.columns
+            .times_mut(self.find_where(hash, is)?.record.slot)
     }
 
     pub(super) fn buckets(&self) -> usize {

@@ -89,6 +89,8 @@ pub(super) struct Batch {
     pub(super) delivery: Delivery,
     /// How many values the pass may remove for one cause.
     pub(super) allowance: usize,
+    /// The pass stops evicting once it holds more weight than this.
+    pub(super) weight_allowance: u128,
     /// How far the log has been taken.
     pub(super) taken: Mark,
 }
@@ -220,6 +222,7 @@ impl WriteLog {
     pub(super) fn take(&self, inbox: Option<&mut Vec<Event>>) -> Batch {
         let mut state = self.state.lock();
         let allowance = (self.limit.saturating_sub(state.in_hand) / 2).clamp(1, SLICE);
+        let weight_allowance = state.thresholds.full_weight.saturating_sub(state.weight) / 2;
         let (mut count, mut weight) = (0, 0);
         if let Some(inbox) = inbox {
             count = allowance.min(state.events.len());
@@ -237,6 +240,7 @@ impl WriteLog {
                 ..state.begin_delivery(count)
             },
             allowance,
+            weight_allowance,
             taken,
         }
     }

@@ -9,7 +9,8 @@ use super::runtime::Runtime;
 use super::source::Source;
 use crate::engine::cycle::LoadId;
 use crate::engine::{
-    Answer, Boarding, CacheKey, CacheValue, Detail, Freshness, Pilot, Refresh, Terms, Ticket, Waiter,
+    Answer, Boarding, CacheKey, CacheValue, Detail, Freshness, Pilot, Refresh, Terms, Ticket,
+    Waiter,
 };
 use crate::error::{Error, ErrorKind};
 use crate::key::Key;
@@ -66,9 +67,11 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             Ok(Some(((value, detail), Freshness::Fresh))) => {
                 Step::Done(Ok((value, detail, Status::Hit)))
             }
-            Ok(Some(((value, detail), Freshness::DueForRefresh))) => {
-                Step::Done(Ok((value, detail, self.refresh_in_background(hash, key, source))))
-            }
+            Ok(Some(((value, detail), Freshness::DueForRefresh))) => Step::Done(Ok((
+                value,
+                detail,
+                self.refresh_in_background(hash, key, source),
+            ))),
             Ok(None) => self.seek(hash, key, source, Occasion::Miss),
             Err(panic) => Step::Done(Err(Error::panicked(panic))),
         }
@@ -231,8 +234,19 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         self,
         hash: KeyHash,
         key: impl Key<K, M>,
-        source: L) -> Status { match self.engine.refresh_state(hash, |stored| key.matches(stored)) { Refresh::Wanted => {} Refresh::Running => return Status::Refreshing, Refresh::Barred => return Status::Hit }
- let Ok(runtime) = self.services.task.runtime() else { return Status::Hit };
+        source: L,
+    ) -> Status {
+        match self
+            .engine
+            .refresh_state(hash, |stored| key.matches(stored))
+        {
+            Refresh::Wanted => {}
+            Refresh::Running => return Status::Refreshing,
+            Refresh::Barred => return Status::Hit,
+        }
+        let Ok(runtime) = self.services.task.runtime() else {
+            return Status::Hit;
+        };
         quietly(|| {
             let key = key.into_key();
             let boarded = self
@@ -246,6 +260,9 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 Ok(call) => drop(self.spawn_one(&runtime, ticket, call)),
                 Err(error) => self
                     .engine
-                    .finish(ticket, counters.count_failure(Err(error))), } }); Status::Refreshing
+                    .finish(ticket, counters.count_failure(Err(error))),
+            }
+        });
+        Status::Refreshing
     }
 }

@@ -6,6 +6,7 @@ use std::task::{Context, Poll};
 
 use super::Loads;
 use super::call::Call;
+use super::runtime::caller_has_timers;
 use crate::engine::cycle::Edge;
 use crate::engine::{Boarding, CacheKey, CacheValue, Engine, Loaded, Outcome, Pilot, Ticket};
 use crate::error::{Error, ErrorKind, LoadError};
@@ -91,17 +92,16 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         load: impl Future<Output = Result<V, LoadError>>,
     ) -> Outcome<V> {
         let (id, clock) = (ticket.id(), self.engine.clock());
-        let _outer_waits = Edge::nest(id);
+
         let mut lead = Lead {
             engine: self.engine,
             ticket: Some(ticket),
         };
         self.engine.counters().loads.bump();
         let _waits = Edge::from_current(id);
-let started = clock.now();
+        let started = clock.now();
         // The caller may be on another executor, with no timers to time it by.
-        let has_timers = clock.is_manual()
-            || caller_has_timers();
+        let has_timers = clock.is_manual() || caller_has_timers();
         let deadline = if has_timers {
             started + self.engine.config().load_timeout().into()
         } else {

@@ -61,7 +61,13 @@ impl Runtime {
 }
 
 pub(super) fn caller_has_timers() -> bool {
-    Handle::try_current().is_ok_and(|handle| Runtime { handle, is_current: true }.has_timers())
+    Handle::try_current().is_ok_and(|handle| {
+        Runtime {
+            handle,
+            is_current: true,
+        }
+        .has_timers()
+    })
 }
 
 pub(super) struct Runtimes {

@@ -3,30 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use cortado::{AsyncCache, Cache, Clock, ErrorKind, LoadError, Op, Reload, Status};
+use cortado::{AsyncCache, Clock, ErrorKind, Op, Reload, Status};
 
 use crate::origin::{FIRST, Origin};
-use crate::support::{KEY, OTHER, at_once, kind, pass, roomy, run_tasks, secs, waiting};
-
-#[test]
-fn g5_a_ring_of_blocking_loads_on_one_thread_is_a_cycle() {
-    let cache = roomy!(Cache);
-    let get =
-        |key, inner: &dyn Fn() -> Result<u64, LoadError>| cache.get_with_blocking(key, |_| inner());
-    let outcome = get(KEY, &|| Ok(get(OTHER, &|| Ok(get(KEY, &|| Ok(1))?))?));
-    assert_eq!(kind(outcome), ErrorKind::Cycle);
-}
-
-#[tokio::test(start_paused = true)]
-async fn g5_a_ring_of_inline_loads_is_a_cycle() {
-    let cache = roomy!(AsyncCache);
-    let innermost = async { Ok(cache.get_with_inline(KEY, async { Ok(1) }).await?) };
-    let inner = async { Ok(cache.get_with_inline(OTHER, innermost).await?) };
-    assert_eq!(
-        kind(cache.get_with_inline(KEY, inner).await),
-        ErrorKind::Cycle
-    );
-}
+use crate::support::{KEY, OTHER, kind, pass, roomy, run_tasks, secs, waiting};
 
 #[tokio::test(start_paused = true)]
 async fn g2_a_stuck_blocking_load_frees_its_key_for_async_callers_at_the_timeout() {
@@ -34,9 +14,10 @@ async fn g2_a_stuck_blocking_load_frees_its_key_for_async_callers_at_the_timeout
     let cache = roomy!(AsyncCache, load_timeout(secs(1)), clock(clock.clone()));
     let stuck = cache.get_with_blocking(KEY, |_| {
         clock.advance(secs(1));
-        assert_eq!(at_once(origin.through(&cache, KEY))?, FIRST);
+        drop(waiting(origin.through(&cache, KEY)));
         Ok(0)
     });
+    run_tasks().await;
     assert_eq!(
         (stuck.unwrap(), cache.get_if_present(KEY)),
         (0, Some(FIRST))

@@ -216,12 +216,6 @@ async fn g10_pending_weight_is_at_most_a_quarter_of_the_budget_and_an_entry_per_
         let builder = Cache::<u64, Arc<Ballast>>::builder().max_capacity(BUDGET);
         let plain = builder.weigher(|_, value| value.0).build().unwrap();
         shared.settle().await;
-        // G10's stated limit: a writer may hold two entries when each is much of the budget.
-        let per_writer = if heaviest > BUDGET / 4 {
-            2 * heaviest
-        } else {
-            heaviest
-        };
         for cache in [&plain, &*shared] {
             let live = Arc::new(AtomicU64::new(0));
             on_two_threads(|thread| {
@@ -230,7 +224,7 @@ async fn g10_pending_weight_is_at_most_a_quarter_of_the_budget_and_an_entry_per_
                     let weight = random.u64(1..=heaviest);
                     let now = live.fetch_add(weight, SeqCst) + weight;
                     assert!(
-                        now <= BUDGET + BUDGET / 4 + 2 * per_writer,
+                        now <= BUDGET + BUDGET / 4 + 2 * heaviest,
                         "{now} with {heaviest}"
                     );
                     cache.insert(random.u64(..keys), Arc::new(Ballast(weight, live.clone())));

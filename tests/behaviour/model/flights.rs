@@ -95,9 +95,11 @@ impl Model {
         let due = self.is_due(key) && reader != Reader::Inline;
         let found = self.get_if_present(key);
         let read = |status, job| Read { status, found, job };
+        let is_written = self.flights.writer(key).is_some();
         let status = match (found, self.flights.open.get_mut(&key)) {
             (Some(_), _) if !due => return read(Status::Hit, None),
             (Some(_), Some(_)) => return read(Status::Refreshing, None),
+            (Some(_), None) if is_written => return read(Status::Hit, None),
             (Some(_), None) => Status::Refreshing,
             (None, Some(flight)) if !(flight.inline && reader == Reader::Bulk) => {
                 flight.awaited = true;
