@@ -9,7 +9,7 @@ use super::write_log::{Duty, Mark, Pressure};
 use super::{CacheKey, CacheValue, Engine};
 use crate::latch::Watch;
 use crate::policy::Precision;
-use crate::sync::MutexGuard;
+use crate::sync::{MutexGuard, Ordering};
 use crate::time::Tick;
 
 /// How many passes a caller gives to others' writes and to expiry before it hands over.
@@ -35,6 +35,8 @@ pub(crate) trait Chores: Send + Sync {
     fn rest(&self, taken: Mark) -> bool;
     /// The task is ending early: does what it owed, and leaves the log to the next writer.
     fn hand_over(&self);
+    /// There may be timers, and no task is running to see to them.
+    fn miss_janitor(&self);
 }
 
 /// How a task's turn of work ended.
@@ -50,6 +52,20 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         if duty != Duty::NONE {
             self.take_part(duty);
         }
+    }
+
+    /// Restarts the task if it was wanted when no runtime could run it.
+    #[inline]
+    pub(crate) fn revive_janitor(&self) {
+        if self.janitor_missed.load(Ordering::Relaxed) {
+            self.summon_again();
+        }
+    }
+
+    #[cold]
+    fn summon_again(&self) {
+        self.janitor_missed.store(false, Ordering::Relaxed);
+        self.summon();
     }
 
     /// Asks the cache's task to attend to the log. Returns false if there is none.
@@ -187,6 +203,10 @@ impl<K: CacheKey, V: CacheValue> Chores for Engine<K, V> {
 
     fn rest(&self, taken: Mark) -> bool {
         self.log.rest(taken)
+    }
+
+    fn miss_janitor(&self) {
+        self.janitor_missed.store(true, Ordering::Relaxed);
     }
 
     fn hand_over(&self) {

@@ -34,12 +34,17 @@ pub(super) struct Row(usize);
 
 /// Rows of seats, each with one for every stripe.
 pub(super) struct Seats<T> {
-    rows: Box<[OnceLock<SeatRow<T>>]>,
+    rows: Rows<T>,
     enrolled: AtomicU64,
     stripes: usize,
 }
 
-type SeatRow<T> = Box<[Seat<T>]>;
+type Rows<T> = Arc<[OnceLock<Box<[Seat<T>]>>]>;
+
+#[inline]
+fn seat<T>(rows: &Rows<T>, row: Row, stripe: usize) -> Option<&Seat<T>> {
+    rows.get(row.0)?.get()?.get(stripe)
+}
 
 impl<T> Seats<T> {
     pub(super) fn new(stripes: usize) -> Self {
@@ -64,15 +69,10 @@ impl<T> Seats<T> {
         Row(row)
     }
 
-    #[inline]
-    fn seat(&self, row: Row, stripe: usize) -> Option<&Seat<T>> {
-        self.rows.get(row.0)?.get()?.get(stripe)
-    }
-
     /// A row's lease on a stripe. It is empty if it was recalled just now.
     #[inline]
     pub(super) fn lease(&self, row: Row, stripe: usize) -> Option<Lease<'_, T>> {
-        let seat = self.seat(row, stripe)?;
+        let seat = seat(&self.rows, row, stripe)?;
         if seat.taken.load(Ordering::Relaxed) {
             seat.lease.try_lock()
         } else {
@@ -93,11 +93,11 @@ pub(super) struct Lender<T> {
     shared: Arc<T>,
     full_patience: u64,
     stripe: usize,
-    seats: Arc<Seats<T>>,
+    rows: Rows<T>,
 }
 
 impl<T> Lender<T> {
-    pub(super) fn new(own: T, spare: T, stripe: usize, seats: Arc<Seats<T>>) -> Self {
+    pub(super) fn new(own: T, spare: T, stripe: usize, seats: &Seats<T>) -> Self {
         let full_patience = QUIET_READS_PER_CORE * cores().max(4) as u64;
         Self {
             lent: false,
@@ -106,7 +106,7 @@ impl<T> Lender<T> {
             shared: Arc::new(spare),
             full_patience,
             stripe,
-            seats,
+            rows: seats.rows.clone(),
         }
     }
 
@@ -125,7 +125,7 @@ impl<T> Lender<T> {
 
     #[cold]
     fn grant(&self, row: Row) {
-        if let Some(seat) = self.seats.seat(row, self.stripe)
+        if let Some(seat) = seat(&self.rows, row, self.stripe)
             && let Some(mut lease) = seat.lease.try_lock()
         {
             *lease = Some(self.shared.clone());
@@ -143,7 +143,6 @@ impl<T> Lender<T> {
     #[cold]
     fn recall(&mut self) {
         for seat in self
-            .seats
             .rows
             .iter()
             .filter_map(|row| row.get()?.get(self.stripe))
@@ -198,9 +197,9 @@ mod tests {
 
     #[test]
     fn a_quiet_table_is_lent_and_a_write_takes_it_back() {
-        let seats = Arc::new(Seats::new(1));
+        let seats = Seats::new(1);
         let row = seats.enrol();
-        let mut lender = Lender::new(7, 0, 0, seats.clone());
+        let mut lender = Lender::new(7, 0, 0, &seats);
         let quiet_reads = std::iter::repeat_with(|| lender.note_read(row)).position(|lend| lend);
         assert_eq!(quiet_reads, Some(lender.full_patience as usize));
         lender.lend();

@@ -120,6 +120,7 @@ pub(crate) struct Engine<K, V> {
     /// Whether the policy has anything to do: an unbounded cache with no expiry logs nothing.
     logs_writes: bool,
     closed: AtomicBool,
+    janitor_missed: AtomicBool,
     listener: Option<Listener<K, V>>,
     janitor: Option<Arc<dyn Janitor>>,
     config: Config,
@@ -175,6 +176,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             sweep,
             lifetimes,
             closed: AtomicBool::new(false),
+            janitor_missed: AtomicBool::new(false),
             listener,
             janitor,
             config,

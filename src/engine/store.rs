@@ -5,8 +5,6 @@
 
 use std::hash::{BuildHasher, Hash};
 
-use std::sync::Arc;
-
 use crossbeam_utils::CachePadded;
 
 use super::columns::Layout;
@@ -58,7 +56,7 @@ pub(super) type StripeLock<K, V> = RwLock<Stripe<K, V>>;
 
 pub(super) struct Store<K, V> {
     stripes: Box<[CachePadded<StripeLock<K, V>>]>,
-    seats: Arc<Seats<Table<K, V>>>,
+    seats: Seats<Table<K, V>>,
     pub(super) rehash: Rehash<K>,
 }
 
@@ -79,7 +77,7 @@ impl<K, V> Store<K, V> {
             .min(MAX_STRIPES)
             .next_power_of_two();
         let reserved = (initial.unwrap_or(0).min(MAX_RESERVED) as u64).min(most) as usize;
-        let seats = Arc::new(Seats::new(count));
+        let seats = Seats::new(count);
         let stripe = |stripe| {
             let empty = || {
                 Table::new(
@@ -92,7 +90,7 @@ impl<K, V> Store<K, V> {
             };
             let mut table = empty();
             table.reserve(reserved.div_ceil(count), &rehash);
-            let table = Lender::new(table, empty(), stripe as usize, seats.clone());
+            let table = Lender::new(table, empty(), stripe as usize, &seats);
             CachePadded::new(RwLock::new(Stripe {
                 table,
                 flights: Flights::default(),

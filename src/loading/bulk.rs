@@ -126,7 +126,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         keys: Vec<(KeyHash, K)>,
         load: impl FnOnce(Vec<K>) -> LoadFuture<Vec<(K, V)>>,
     ) -> Result<HashMap<K, V>, Error> {
-        self.services.task.revive();
+        self.engine.revive_janitor();
         let (mut gathering, mut manifest) = (Gathering::new(), Manifest::new());
         let runtime = self.services.task.runtime();
         for (hash, key) in distinct(keys) {

@@ -62,7 +62,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         key: impl Key<K, M>,
         source: L,
     ) -> Step<K, V, L, D> {
-        self.services.task.revive();
+        self.engine.revive_janitor();
         match contain(|| self.engine.read(hash, |stored| key.matches(stored))) {
             Ok(Some(((value, detail), Freshness::Fresh))) => {
                 Step::Done(Ok((value, detail, Status::Hit)))

@@ -56,7 +56,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         key: impl Key<K, M>,
         load: impl Future<Output = Result<V, LoadError>>,
     ) -> Result<V, Error> {
-        self.services.task.revive();
+        self.engine.revive_janitor();
         if let Some(((value, ()), _)) =
             contain(|| self.engine.read(hash, |stored| key.matches(stored)))
                 .map_err(Error::panicked)?

@@ -39,8 +39,7 @@ pub(crate) struct Task {
     charge: OnceLock<Charge>,
     runtimes: Runtimes,
     running: AtomicBool,
-    /// There may be timers, and no task is running to see to them.
-    missed: AtomicBool,
+
     summons: Notify,
 }
 
@@ -51,7 +50,7 @@ impl Task {
             charge: OnceLock::new(),
             runtimes: Runtimes::new(runtime),
             running: AtomicBool::new(false),
-            missed: AtomicBool::new(false),
+
             summons: Notify::new(),
         })
     }
@@ -60,13 +59,8 @@ impl Task {
         self.charge.get_or_init(|| Charge { chores, clock });
     }
 
-    /// Restarts the task if it was wanted when no runtime could run it.
-    #[inline]
-    pub(super) fn revive(&self) {
-        if self.missed.load(Ordering::Relaxed) {
-            self.missed.store(false, Ordering::Relaxed);
-            self.summon();
-        }
+    fn chores(&self) -> Option<Arc<dyn Chores>> {
+        self.charge.get()?.chores.upgrade()
     }
 
     /// The runtime for a load that starts now.
@@ -84,13 +78,12 @@ impl Task {
     #[cold]
     fn start(&self) -> bool {
         let (Ok(runtime), Some(this)) = (self.runtimes.find(), self.this.upgrade()) else {
-            self.missed.store(true, Ordering::Relaxed);
+            self.chores().inspect(|chores| chores.miss_janitor());
             return false;
         };
         if self.running.swap(true, Ordering::SeqCst) {
             self.summons.notify_one();
         } else {
-            self.missed.store(false, Ordering::Relaxed);
             self.runtimes.remember(Some(&runtime));
             let post = Post(this);
             runtime.spawn(async move {
@@ -183,12 +176,13 @@ impl Drop for Post {
     fn drop(&mut self) {
         let task = &self.0;
         task.runtimes.remember(None);
-        // With a chosen runtime there is no other to move to.
-        task.missed
-            .store(!task.runtimes.is_chosen(), Ordering::Relaxed);
         task.running.store(false, Ordering::SeqCst);
         // A writer may have counted on this task just now.
-        if let Some(chores) = task.charge.get().and_then(|charge| charge.chores.upgrade()) {
+        if let Some(chores) = task.chores() {
+            // With a chosen runtime there is no other to move to.
+            if !task.runtimes.is_chosen() {
+                chores.miss_janitor();
+            }
             chores.hand_over();
         }
     }

@@ -56,7 +56,7 @@ impl<K, V> Clone for Loads<'_, K, V> {
 impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
     /// Waits for the loads, writes, upkeep and notices begun before the call.
     pub(crate) async fn settle(self) {
-        self.services.task.revive();
+        self.engine.revive_janitor();
         let (flights, writes) = (self.engine.watch_flights(), self.engine.watch_writes());
         wait_for_all(flights).await;
         wait_for_all(writes).await;
