@@ -51,6 +51,7 @@ mod async_cache;
 mod builder;
 mod cache;
 mod clock;
+#[allow(dead_code)]
 mod config;
 mod engine;
 mod error;
@@ -75,7 +76,7 @@ pub use self::async_cache::AsyncCache;
 pub use self::builder::Builder;
 pub use self::cache::Cache;
 pub use self::clock::Clock;
-pub use self::config::ConfigError;
+pub use self::config::{Config, ConfigError};
 pub use self::error::{Error, ErrorKind, LoadError};
 pub use self::expiry::Expiry;
 pub use self::hasher::DefaultHashBuilder;

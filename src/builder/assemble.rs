@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use super::Builder;
 use crate::async_cache::AsyncCache;
 use crate::cache::Cache;
-use crate::config::ConfigError;
+use crate::config::{ConfigError, Handle, InCode};
 use crate::engine::{Engine, Janitor, hash_key};
 use crate::loading::{Notifier, Origin, Services, Task};
 use crate::loading_cache::AsyncLoadingCache;
@@ -50,9 +50,13 @@ where
 {
     fn assemble(
         mut self,
+        handle: Handle,
         services: Option<&Services<K, V>>,
     ) -> Result<Cache<K, V, S>, ConfigError> {
-        self.config.validate(self.hooks.in_code())?;
+        self.config.validate(InCode {
+            handle,
+            ..self.hooks.in_code()
+        })?;
         self.hooks.listener = self
             .listeners
             .combine(services.and_then(|services| services.notifier.clone()));
@@ -66,7 +70,7 @@ where
         })
     }
 
-    fn assemble_async(mut self) -> Result<AsyncCache<K, V, S>, ConfigError> {
+    fn assemble_async(mut self, handle: Handle) -> Result<AsyncCache<K, V, S>, ConfigError> {
         let task = Task::new(self.runtime.take());
         let notifier = self
             .listeners
@@ -74,7 +78,7 @@ where
             .take()
             .map(|listener| Notifier::new(listener, task.clone(), self.config.name.clone()));
         let services = Arc::new(Services { task, notifier });
-        let cache = self.assemble(Some(&services))?;
+        let cache = self.assemble(handle, Some(&services))?;
         let chores: Weak<Engine<K, V>> = Arc::downgrade(&cache.engine);
         services.task.assign(chores, cache.engine.clock().clone());
         Ok(AsyncCache { cache, services })
@@ -93,7 +97,7 @@ where
     ///
     /// If options are missing or conflict. The error names each one.
     pub fn build(self) -> Result<Cache<K, V, S>, ConfigError> {
-        self.assemble(None)
+        self.assemble(Handle::Sync, None)
     }
 }
 
@@ -109,7 +113,7 @@ where
     ///
     /// If options are missing or conflict. The error names each one.
     pub fn build(self) -> Result<AsyncCache<K, V, S>, ConfigError> {
-        self.assemble_async()
+        self.assemble_async(Handle::Async)
     }
 }
 
@@ -127,7 +131,7 @@ where
     pub fn build(self) -> Result<AsyncLoadingCache<K, V, S>, ConfigError> {
         let origin = self.handle.0.clone();
         Ok(AsyncLoadingCache {
-            cache: self.assemble_async()?,
+            cache: self.assemble_async(Handle::Loading)?,
             origin,
         })
     }

@@ -70,13 +70,15 @@ impl<K, V, H, S> Builder<K, V, H, S> {
     /// The most entries that the cache keeps, or the most weight if it has a
     /// [`weigher`](Self::weigher). With 0 it keeps nothing, but still shares loads.
     pub fn max_capacity(mut self, max: u64) -> Self {
+        self.config.yield_bound();
         self.config.max_capacity = Some(max);
         self
     }
 
     /// Lets the cache grow without limit.
     pub fn unbounded(mut self) -> Self {
-        self.config.unbounded = true;
+        self.config.yield_bound();
+        self.config.unbounded = Some(true);
         self
     }
 

@@ -90,6 +90,8 @@ impl<K, V> Hooks<K, V> {
             expire_after: self.rules.expire_after.is_some(),
             expiry: self.rules.expiry.is_some(),
             refresh_after: self.rules.refresh_after.is_some(),
+            weigher: self.rules.weigher.is_some(),
+            ..InCode::default()
         }
     }
 }

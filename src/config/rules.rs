@@ -1,0 +1,174 @@
+//! Which options go together. Every fault is reported at once, each with what would be right.
+
+use std::time::Duration;
+
+use humantime::format_duration;
+
+use super::settings::SETTINGS;
+use super::{Config, ConfigError, DEFAULT_LOAD_TIMEOUT};
+
+/// Which of the options that only code can give a cache has.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct InCode {
+    pub(crate) expire_after: bool,
+    pub(crate) expiry: bool,
+    pub(crate) refresh_after: bool,
+    pub(crate) weigher: bool,
+    /// `expire_not_found_after` was called, so the cache can tell which values are `None`.
+    pub(crate) not_found: bool,
+    pub(crate) handle: Handle,
+}
+
+/// The kind of cache. Each has all the options of those before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Handle {
+    #[default]
+    Sync,
+    Async,
+    Loading,
+}
+
+impl Config {
+    pub(crate) fn validate(&self, code: InCode) -> Result<(), ConfigError> {
+        let mut problems = Vec::new();
+        self.check_handle(code.handle, &mut problems);
+        self.check_conflicts(code, &mut problems);
+        self.check_bound(code, &mut problems);
+        self.check_lifetimes(code, &mut problems);
+        self.check_loads(&mut problems);
+        self.verdict(problems)
+    }
+
+    fn check_handle(&self, handle: Handle, problems: &mut Vec<String>) {
+        // Every cache reports the default timeout, and must be able to take back what it reports.
+        let given = Config {
+            load_timeout: self.load_timeout.filter(|&t| t != DEFAULT_LOAD_TIMEOUT),
+            ..self.clone()
+        };
+        for setting in SETTINGS {
+            if setting.needs > handle && (setting.is_set)(&given) {
+                let handles = match setting.needs {
+                    Handle::Loading => "an AsyncLoadingCache",
+                    _ => "an AsyncCache or an AsyncLoadingCache",
+                };
+                let key = setting.key;
+                problems.push(format!("{key} needs {handles}: build one, or leave it out"));
+            }
+        }
+    }
+
+    fn check_conflicts(&self, code: InCode, problems: &mut Vec<String>) {
+        let expire_after = ("expire_after", code.expire_after);
+        let expiry = ("expiry", code.expiry);
+        let after_write = ("expire_after_write", self.expire_after_write.is_some());
+        let after_access = ("expire_after_access", self.expire_after_access.is_some());
+        let refresh = ("refresh_after_write", self.refresh_after_write.is_some());
+        for ((one, has_one), (other, has_other)) in [
+            (expire_after, expiry),
+            (expire_after, after_write),
+            (expire_after, after_access),
+            (expiry, after_write),
+            (expiry, after_access),
+            (("refresh_after", code.refresh_after), refresh),
+        ] {
+            if has_one && has_other {
+                problems.push(format!("{one} conflicts with {other}: set only one"));
+            }
+        }
+    }
+
+    fn check_bound(&self, code: InCode, problems: &mut Vec<String>) {
+        match (self.max_capacity, self.is_unbounded()) {
+            (None, false) => problems.push(
+                "set max_capacity, or unbounded if the cache may grow without limit".to_owned(),
+            ),
+            (Some(max), true) => problems.push(format!(
+                "max_capacity ({max}) conflicts with unbounded: set only one"
+            )),
+            _ => {}
+        }
+        if let Some(bytes) = self.capacity_in_bytes()
+            && !code.weigher
+        {
+            problems.push(format!(
+                "max_capacity is a byte size ({bytes} bytes), but the cache has no weigher: \
+                 give a number of entries, or set a weigher in code"
+            ));
+        }
+    }
+
+    fn check_lifetimes(&self, code: InCode, problems: &mut Vec<String>) {
+        if let (Some(refresh), Some(expire)) = (self.refresh_after_write, self.expire_after_write)
+            && refresh >= expire
+            && expire != Duration::MAX
+        {
+            problems.push(format!(
+                "refresh_after_write ({}) must be shorter than expire_after_write ({}), \
+                 or entries expire before they refresh",
+                format_duration(refresh),
+                format_duration(expire),
+            ));
+        }
+        if self.expire_not_found_after.is_some() && !code.not_found {
+            problems.push(
+                "expire_not_found_after can only be tuned here: switch it on in code, \
+                 on the builder of a cache whose values are an Option"
+                    .to_owned(),
+            );
+        }
+        let fixed = (self.expire_after_write)
+            .or(self.expire_after_access)
+            .or(self.expire_not_found_after);
+        if self.stale_if_error.is_some() && fixed.is_none() && !code.expire_after && !code.expiry {
+            problems.push(
+                "stale_if_error keeps expired values, but nothing expires: \
+                 set expire_after_write or another lifetime"
+                    .to_owned(),
+            );
+        }
+        if let Some(jitter) = self.jitter
+            && !(0.0..=1.0).contains(&jitter)
+        {
+            problems.push(format!(
+                "jitter ({jitter}) must be a share from 0 to 1, such as 0.1 for 10%"
+            ));
+        }
+    }
+
+    fn check_loads(&self, problems: &mut Vec<String>) {
+        let min = ("failure_backoff_min", self.failure_backoff_min.is_some());
+        let max = ("failure_backoff_max", self.failure_backoff_max.is_some());
+        let keys = ("batch_max_keys", self.batch_max_keys.is_some());
+        let wait = ("batch_max_wait", self.batch_max_wait.is_some());
+        let queued = ("max_queued_loads", self.max_queued_loads.is_some());
+        let running = ("max_concurrent_loads", self.max_concurrent_loads.is_some());
+        for ((one, has_one), (other, has_other)) in [
+            (min, max),
+            (max, min),
+            (keys, wait),
+            (wait, keys),
+            (queued, running),
+        ] {
+            if has_one && !has_other {
+                problems.push(format!("{one} needs {other}: set both"));
+            }
+        }
+        if let (Some(min), Some(max)) = (self.failure_backoff_min, self.failure_backoff_max)
+            && min > max
+        {
+            problems.push(format!(
+                "failure_backoff_min ({}) must not be longer than failure_backoff_max ({})",
+                format_duration(min),
+                format_duration(max),
+            ));
+        }
+        for (key, limit) in [
+            ("batch_max_keys", self.batch_max_keys),
+            ("max_concurrent_loads", self.max_concurrent_loads),
+        ] {
+            if limit == Some(0) {
+                problems.push(format!("{key} must be at least 1, or nothing could load"));
+            }
+        }
+    }
+}

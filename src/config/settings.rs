@@ -1,0 +1,61 @@
+//! The one list of the options, which overlaying, checking, reading and writing all walk.
+
+use super::{Config, Handle};
+
+/// One field of [`Config`].
+pub(super) struct Setting {
+    pub(super) key: &'static str,
+    /// The simplest handle that has the option.
+    pub(super) needs: Handle,
+    pub(super) change: Change,
+    pub(super) is_set: fn(&Config) -> bool,
+    pub(super) differs: fn(&Config, &Config) -> bool,
+    /// Copies the field from the second to the first.
+    pub(super) copy: fn(&mut Config, &Config),
+}
+
+/// Whether a live cache can take a new value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Change {
+    Live,
+    Fixed,
+}
+
+macro_rules! settings {
+    ($($field:ident: $needs:ident, $change:ident;)*) => {
+        pub(super) const SETTINGS: &[Setting] = &[$(Setting {
+            key: stringify!($field),
+            needs: Handle::$needs,
+            change: Change::$change,
+            is_set: |config| config.$field.is_some(),
+            differs: |one, other| one.$field != other.$field,
+            copy: |to, from| to.$field.clone_from(&from.$field),
+        }),*];
+
+        // Fails to compile if a field is missing from the list.
+        const _: fn(Config) = |Config { $($field: _,)* source: _ }| ();
+    };
+}
+
+settings! {
+    name: Sync, Fixed;
+    max_capacity: Sync, Live;
+    unbounded: Sync, Fixed;
+    initial_capacity: Sync, Fixed;
+    eviction_policy: Sync, Fixed;
+    expire_after_write: Sync, Live;
+    expire_after_access: Sync, Live;
+    refresh_after_write: Async, Live;
+    expire_not_found_after: Sync, Live;
+    stale_if_error: Async, Live;
+    load_timeout: Async, Live;
+    failure_backoff_min: Async, Live;
+    failure_backoff_max: Async, Live;
+    batch_max_keys: Loading, Live;
+    batch_max_wait: Loading, Live;
+    max_concurrent_loads: Async, Live;
+    max_queued_loads: Async, Live;
+    jitter: Sync, Live;
+    record_stats: Sync, Fixed;
+    seed: Sync, Fixed;
+}
