@@ -43,6 +43,7 @@
 //! | --- | --- |
 //! | `anyhow` | [`Error::downcast_ref`] reaches through an `anyhow::Error` |
 //! | `quanta` | [`Clock::fast`] reads the processor's cycle counter |
+//! | `serde` | [`Config`] reads from and writes to TOML, JSON, YAML and their like |
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]

@@ -1,9 +1,17 @@
 //! The options that are plain data: as a record, as text, and the rules about which go together.
 
 mod change;
+mod env;
 mod error;
+#[cfg(feature = "serde")]
+mod file;
+mod quantity;
+mod reader;
 mod rules;
 mod settings;
+#[cfg(test)]
+mod tests;
+mod value;
 
 use std::time::Duration;
 

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use humantime::format_duration;
-
 use super::settings::SETTINGS;
+use super::value::shown;
 use super::{Config, ConfigError, DEFAULT_LOAD_TIMEOUT};
 
 /// Which of the options that only code can give a cache has.
@@ -105,8 +104,8 @@ impl Config {
             problems.push(format!(
                 "refresh_after_write ({}) must be shorter than expire_after_write ({}), \
                  or entries expire before they refresh",
-                format_duration(refresh),
-                format_duration(expire),
+                shown(refresh),
+                shown(expire),
             ));
         }
         if self.expire_not_found_after.is_some() && !code.not_found {
@@ -158,8 +157,8 @@ impl Config {
         {
             problems.push(format!(
                 "failure_backoff_min ({}) must not be longer than failure_backoff_max ({})",
-                format_duration(min),
-                format_duration(max),
+                shown(min),
+                shown(max),
             ));
         }
         for (key, limit) in [

@@ -1,5 +1,6 @@
 //! The one list of the options, which overlaying, checking, reading and writing all walk.
 
+use super::value::{Value, Written};
 use super::{Config, Handle};
 
 /// One field of [`Config`].
@@ -12,6 +13,9 @@ pub(super) struct Setting {
     pub(super) differs: fn(&Config, &Config) -> bool,
     /// Copies the field from the second to the first.
     pub(super) copy: fn(&mut Config, &Config),
+    pub(super) read: fn(&mut Config, &str) -> Result<(), &'static str>,
+    #[cfg_attr(not(feature = "serde"), expect(dead_code))]
+    pub(super) write: fn(&Config) -> Option<Written>,
 }
 
 /// Whether a live cache can take a new value.
@@ -30,6 +34,8 @@ macro_rules! settings {
             is_set: |config| config.$field.is_some(),
             differs: |one, other| one.$field != other.$field,
             copy: |to, from| to.$field.clone_from(&from.$field),
+            read: |config, text| Value::read(text).map(|value| config.$field = Some(value)),
+            write: |config| config.$field.as_ref().map(Value::write),
         }),*];
 
         // Fails to compile if a field is missing from the list.

@@ -14,6 +14,7 @@ mod builder;
 mod bulk;
 mod callbacks;
 mod clocks;
+mod config_files;
 mod corners;
 mod entries;
 mod errors;
