@@ -80,7 +80,7 @@ where
     /// # Errors
     ///
     /// Every caller who shares a load gets its error, panic or timeout as an [`Error`].
-    /// Errors are not cached: the next call loads again.
+    /// The next call loads again, unless the cache has a [`failure_backoff`](Builder::failure_backoff).
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")]
@@ -245,6 +245,15 @@ where
         self.loads()
             .write_through(self.hash(&key), key, |key| Box::pin(write(key)))
             .await
+    }
+
+    /// Keeps serving a key's value, but has the next read that could load it start a refresh.
+    ///
+    /// As with [`invalidate`](Cache::invalidate), no load that began earlier can store its result.
+    /// Use it in place of that where a moment of the old value is better than a wait.
+    pub fn mark_stale<M>(&self, key: impl Key<K, M>) {
+        self.engine
+            .mark_stale(self.hash(&key), |stored| key.matches(stored));
     }
 
     /// Waits for the loads, refreshes, writes, upkeep and removal notices begun before the call.

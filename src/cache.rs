@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 
 use crate::builder::{Builder, ForCache};
-use crate::config::ConfigError;
+use crate::config::{Config, ConfigError};
 use crate::engine::{End, Engine, hash_key};
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
@@ -185,6 +185,24 @@ where
         self.engine.invalidate_if(condemns);
     }
 
+    /// Invalidates every key that has this [tag](Builder::tags), and fences only their loads. Its
+    /// cost follows the number of those keys, not the size of the cache.
+    ///
+    /// ```
+    /// let rows = cortado::Cache::<(&str, u32), u8>::builder()
+    ///     .max_capacity(100)
+    ///     .tags(|(tenant, _)| vec![tenant.to_string()])
+    ///     .build()?;
+    /// rows.insert(("acme", 1), 0);
+    /// rows.insert(("zenith", 1), 0);
+    /// rows.invalidate_tag("acme");
+    /// assert_eq!(rows.len(), 1);
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
+    pub fn invalidate_tag(&self, tag: &str) {
+        self.engine.invalidate_tag(tag);
+    }
+
     /// Clones of the live entries, in no order and without counting as accesses.
     ///
     /// No lock is held between items, so the loop may change the cache. A key that is there
@@ -227,14 +245,31 @@ where
     ///
     /// If the cache was built as `unbounded`.
     pub fn set_max_capacity(&self, max: u64) -> Result<(), ConfigError> {
-        let config = self.engine.config();
-        if config.max_capacity.is_none() {
-            return Err(config.error(vec![
-                "max_capacity cannot be set on a cache that was built unbounded".to_owned(),
-            ]));
-        }
-        self.engine.resize(max);
-        Ok(())
+        let mut changes = Config::default();
+        changes.max_capacity = Some(max);
+        self.reconfigure(&changes)
+    }
+
+    /// Gives new values to options that the cache was built with: all of them, or none.
+    ///
+    /// Entries already there keep their deadlines until they are next written. Everything else
+    /// applies at once, and a lower capacity is reached before this returns.
+    ///
+    /// # Errors
+    ///
+    /// If a value is invalid or cannot change, or an option would be switched on or off.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # let builder = cortado::Cache::<u8, u8>::builder().max_capacity(10);
+    /// let cache = builder.expire_after_write(Duration::from_secs(60)).build()?;
+    /// let mut config = cache.config();
+    /// config.expire_after_write = Some(Duration::from_secs(5));
+    /// cache.reconfigure(&config)?;
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
+    pub fn reconfigure(&self, config: &Config) -> Result<(), ConfigError> {
+        self.engine.reconfigure(config)
     }
 
     /// Does all pending upkeep now: evicts, expires and notifies.
@@ -256,7 +291,20 @@ where
 impl<K, V, S> Cache<K, V, S> {
     /// The name given to the builder.
     pub fn name(&self) -> Option<&str> {
-        self.engine.config().name.as_deref()
+        self.engine.name()
+    }
+
+    /// The cache's plain options as they now stand.
+    pub fn config(&self) -> Config {
+        self.engine.config()
+    }
+
+    /// Brings a named cache's metrics up to date, such as just before a scrape.
+    ///
+    /// An async cache's task does this every second or so; a cache with no task, when written to.
+    #[cfg(feature = "metrics")]
+    pub fn publish_metrics(&self) {
+        self.engine.publish();
     }
 
     /// The number of entries. Until upkeep has run, it includes those about to expire or be

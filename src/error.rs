@@ -3,6 +3,7 @@
 use std::error::Error as StdError;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::panics::Panic;
 
@@ -28,6 +29,8 @@ pub enum ErrorKind {
     NoRuntime,
     /// The cache was [closed](crate::AsyncCache::close), and starts no more loads.
     Closed,
+    /// The queue of [`max_queued_loads`](crate::Builder::max_queued_loads) was full.
+    Overloaded,
 }
 
 impl fmt::Display for ErrorKind {
@@ -41,6 +44,9 @@ impl fmt::Display for ErrorKind {
             Self::Cancelled => "the load was cancelled: its runtime shut down",
             Self::NoRuntime => {
                 "no tokio runtime with timers to load on: call from one, or give one to runtime()"
+            }
+            Self::Overloaded => {
+                "too many loads: max_concurrent_loads are running, and max_queued_loads are waiting"
             }
             Self::Closed => "the cache is closed, and starts no more loads",
         })
@@ -237,6 +243,7 @@ impl From<LoadError> for Error {
 pub struct LoadError {
     pub(crate) error: Error,
     pub(crate) old_value: OldValue,
+    pub(crate) retry_after: Option<Duration>,
 }
 
 /// What a failed load does to the value that it was to replace.
@@ -256,6 +263,16 @@ impl LoadError {
         self
     }
 
+    /// Leaves the key alone for this long, as an origin's `Retry-After` asks.
+    ///
+    /// It takes the place of the next delay of [`failure_backoff`](crate::Builder::failure_backoff).
+    /// Without that option errors are not remembered, and it only puts off the key's next refresh.
+    #[must_use]
+    pub fn retry_after(mut self, delay: Duration) -> Self {
+        self.retry_after = Some(delay);
+        self
+    }
+
     /// A copy for each key of a bulk load.
     pub(crate) fn duplicate(&self) -> Self {
         Self {
@@ -268,6 +285,7 @@ impl LoadError {
         Self {
             error,
             old_value: OldValue::Keep,
+            retry_after: None,
         }
     }
 

@@ -42,6 +42,8 @@
 //! | Feature | Adds |
 //! | --- | --- |
 //! | `anyhow` | [`Error::downcast_ref`] reaches through an `anyhow::Error` |
+//! | `metrics` | named caches report through the `metrics` facade |
+//! | `tracing` | loads have spans, and a failed refresh is a warning there instead of in `log` |
 //! | `quanta` | [`Clock::fast`] reads the processor's cycle counter |
 //! | `serde` | [`Config`] reads from and writes to TOML, JSON, YAML and their like |
 
@@ -66,6 +68,7 @@ mod panics;
 mod policy;
 mod stats;
 mod sync;
+mod telemetry;
 mod time;
 mod values;
 mod weak;

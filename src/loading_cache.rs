@@ -99,7 +99,7 @@ where
     /// callers get the old value. This is not a lookup, so it is neither a hit nor a miss.
     ///
     /// A running load may have read the origin before your last write to it. After a write,
-    /// [`invalidate`](crate::Cache::invalidate) first.
+    /// [`invalidate`](crate::Cache::invalidate) or [`mark_stale`](AsyncCache::mark_stale) first.
     ///
     /// # Errors
     ///

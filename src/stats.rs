@@ -18,12 +18,22 @@ pub struct Stats {
     pub misses: u64,
     /// Misses that shared a load which was already running.
     pub joined: u64,
+    /// Misses answered with an expired value, under `stale_if_error`.
+    pub stale_answers: u64,
     /// Calls of a loader, including refreshes and failures. A bulk call is one.
     pub loads: u64,
     /// Loads that ended in an error, a panic or a timeout.
     pub load_failures: u64,
     /// Loads begun to renew a value rather than for a miss.
     pub refreshes: u64,
+    /// Loads now at the origin.
+    pub loads_running: u64,
+    /// Loads now waiting for `max_concurrent_loads`. They count in `loads` once they run.
+    pub loads_queued: u64,
+    /// Live values that were invalidated.
+    pub invalidations: u64,
+    /// Live values that were overwritten.
+    pub replacements: u64,
     /// Values removed or refused for size.
     pub evictions: u64,
     /// Values removed because their lifetime ended.
@@ -32,7 +42,8 @@ pub struct Stats {
     pub collections: u64,
     /// Removal notices that an async listener was too far behind to be given.
     pub dropped_notices: u64,
-    /// The time that finished loads took. A future that is ready at its first poll is not timed.
+    /// The time that finished loads took. Unless the cache reports metrics, a future that is
+    /// ready at its first poll is not timed.
     pub total_load_time: Duration,
 }
 
@@ -82,6 +93,7 @@ macro_rules! counters {
             $(pub(crate) $name: Counter,)*
             /// In microseconds: nanoseconds summed over many loads at once could fill a word.
             load_time: Counter,
+            pub(crate) loads_ended: Counter,
         }
 
         impl Counters {
@@ -104,16 +116,13 @@ counters!(
     evictions,
     expirations,
     collections,
-    dropped_notices
+    dropped_notices,
+    stale_answers,
+    invalidations,
+    replacements
 );
 
 impl Counters {
-    /// Passes a loader call's result on, counting it if it is a failure.
-    #[inline]
-    pub(crate) fn count_failure<T, E>(&self, result: Result<T, E>) -> Result<T, E> {
-        result.inspect_err(|_| self.load_failures.add(1))
-    }
-
     pub(crate) fn add_load_time(&self, time: Duration) {
         self.load_time
             .add(time.as_micros().try_into().unwrap_or(u64::MAX));

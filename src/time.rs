@@ -44,6 +44,14 @@ pub(crate) struct Span(pub(crate) u64);
 impl Span {
     pub(crate) const FOREVER: Self = Self(u64::MAX);
 
+    /// Less by `share` of itself, from 0 to 1. For ever stays for ever.
+    pub(crate) fn shortened(self, share: f64) -> Self {
+        match self {
+            Self::FOREVER => self,
+            Self(nanos) => Self(nanos.saturating_sub((nanos as f64 * share) as u64)),
+        }
+    }
+
     pub(crate) const fn from_millis(millis: u64) -> Self {
         Self(millis.saturating_mul(1_000_000))
     }

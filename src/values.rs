@@ -94,4 +94,15 @@ pub enum Status {
     Loaded,
     /// This read shared a load that another had started.
     Joined,
+    /// It has expired, and stands in for a load that failed or was refused.
+    Stale,
+}
+
+/// Why a load was started. The more urgent comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Purpose {
+    /// A caller wants the result.
+    Demand,
+    /// An ageing value is being renewed, and nobody has asked for the result.
+    Background,
 }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use super::Builder;
 use crate::async_cache::AsyncCache;
 use crate::cache::Cache;
-use crate::config::{ConfigError, Handle, InCode};
+use crate::config::{ConfigError, Handle};
 use crate::engine::{Engine, Janitor, hash_key};
 use crate::loading::{Notifier, Origin, Services, Task};
 use crate::loading_cache::AsyncLoadingCache;
@@ -53,10 +53,8 @@ where
         handle: Handle,
         services: Option<&Services<K, V>>,
     ) -> Result<Cache<K, V, S>, ConfigError> {
-        self.config.validate(InCode {
-            handle,
-            ..self.hooks.in_code()
-        })?;
+        let in_code = self.hooks.in_code(handle);
+        self.config.validate(in_code)?;
         self.hooks.listener = self
             .listeners
             .combine(services.and_then(|services| services.notifier.clone()));
@@ -65,7 +63,13 @@ where
         let shared = hasher.clone();
         let rehash = Box::new(move |key: &K| hash_key(&*shared, key));
         Ok(Cache {
-            engine: Arc::new(Engine::new(self.config, self.hooks, rehash, janitor)),
+            engine: Arc::new(Engine::new(
+                self.config,
+                in_code,
+                self.hooks,
+                rehash,
+                janitor,
+            )),
             hasher,
         })
     }

@@ -42,6 +42,13 @@ impl<K, V, H, S> Builder<K, V, H, S> {
         self
     }
 
+    /// Puts each key in groups, for [`invalidate_tag`](crate::Cache::invalidate_tag). It must give
+    /// the same tags for the same key every time.
+    pub fn tags(mut self, tags: impl Fn(&K) -> Vec<String> + Send + Sync + 'static) -> Self {
+        self.hooks.rules.tags = Some(Box::new(tags));
+        self
+    }
+
     /// Removes the entries that `is_dead` picks, with the cause
     /// [`Collected`](crate::RemovalCause::Collected). Use it for keys or values that hold a `Weak`.
     ///
@@ -87,6 +94,16 @@ impl<K, T: ?Sized, H, S> Builder<K, Arc<T>, H, S> {
     /// ```
     pub fn weak_values(mut self) -> Self {
         self.hooks.collectors.unshared = Some(|value| Arc::strong_count(value) == 1);
+        self
+    }
+}
+
+impl<K, T, H, S> Builder<K, Option<T>, H, S> {
+    /// The lifetime of `None`, in place of the one that other values have. Caching that a key does
+    /// not exist spares the origin, and a short lifetime lets a new row show soon.
+    pub fn expire_not_found_after(mut self, lifetime: Duration) -> Self {
+        self.config.expire_not_found_after = Some(lifetime);
+        self.hooks.rules.is_not_found = Some(Option::is_none);
         self
     }
 }

@@ -4,6 +4,7 @@ mod assemble;
 mod entries;
 mod listeners;
 mod loads;
+mod origin;
 
 use std::fmt;
 use std::hash::BuildHasher;
@@ -61,6 +62,12 @@ impl<K, V, H> Builder<K, V, H> {
 }
 
 impl<K, V, H, S> Builder<K, V, H, S> {
+    /// Takes every option that `config` sets, over those given so far. Later calls override it.
+    pub fn config(mut self, config: &Config) -> Self {
+        self.config.overlay(config);
+        self
+    }
+
     /// Names the cache, in errors and wherever else it is reported.
     pub fn name(mut self, name: &str) -> Self {
         self.config.name = Some(name.to_owned());
@@ -98,6 +105,13 @@ impl<K, V, H, S> Builder<K, V, H, S> {
     /// [`expire_after_write`](Self::expire_after_write) too, the earlier wins.
     pub fn expire_after_access(mut self, idle: Duration) -> Self {
         self.config.expire_after_access = Some(idle);
+        self
+    }
+
+    /// Shortens each entry's lifetime and refresh age by a random share of up to `share`, from 0
+    /// to 1, so that entries loaded together do not expire together. It never lengthens them.
+    pub fn jitter(mut self, share: f64) -> Self {
+        self.config.jitter = Some(share);
         self
     }
 

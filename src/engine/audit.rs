@@ -36,6 +36,13 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                     stripe.table.weight()
                 ));
             }
+            if stripe
+                .table
+                .tags()
+                .is_some_and(|tags| !tags.is_sound(stripe.table.len()))
+            {
+                return Err("a stripe's tags do not match its entries".to_owned());
+            }
             for found in stripe.table.iter() {
                 let (id, terms) = (found.record.id(), found.terms());
                 let hash = (self.store.rehash)(&found.record.key);
@@ -46,14 +53,13 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 if reached != Some(id) || !std::ptr::eq(lock, self.store.stripe(hash)) {
                     return Err(format!("{id:?} cannot be found by its key"));
                 }
-                let deadline = terms.schedule.expires;
+                let deadline = terms.schedule.expires + self.lifetimes.longest_grace();
                 match known.remove(&id) {
                     None if !self.is_ranked && deadline == Tick::NEVER => {}
                     None => return Err(format!("{id:?} is unknown to the policy")),
                     Some(entry)
                         if entry.address.hash != hash
-                            || self.config.max_capacity.is_some()
-                                && entry.weight != terms.weight =>
+                            || self.settings.is_bounded && entry.weight != terms.weight =>
                     {
                         return Err(format!(
                             "the policy has the wrong hash or weight for {id:?}"

@@ -5,11 +5,13 @@ use super::flights::Pilot;
 use super::landing::Loaded;
 use super::load::Boarding;
 use super::{CacheKey, CacheValue, Engine};
-use crate::error::{Error, ErrorKind, LoadError};
+use crate::error::{Error, ErrorKind, LoadError, OldValue};
 use crate::key::Key;
 use crate::panics::{Panic, contain};
 use crate::policy::KeyHash;
 use crate::sync::block_on;
+use crate::telemetry::LoadSpan;
+use crate::values::Purpose;
 
 impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     pub(crate) fn get_with_blocking<M>(
@@ -27,12 +29,20 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let outcome = match boarding {
             Boarding::Arrived(answer) => Ok(answer),
             Boarding::Join(mut waiter) => block_on(std::future::poll_fn(|cx| waiter.poll(cx))),
-            Boarding::Refused(error) => Err(error),
-            Boarding::Busy => {
-                return Ok(self
-                    .timed_load(|| load(key))
-                    .unwrap_or_else(|panic| panic.resume())?);
-            }
+            Boarding::Refused(outcome) => outcome,
+            Boarding::Busy => match self
+                .timed_load(|| load(key.clone()))
+                .unwrap_or_else(|panic| panic.resume())
+            {
+                Ok(value) => return Ok(value),
+                Err(failure) if failure.old_value == OldValue::Remove => Err(failure.error),
+                Err(failure) => self.stale_or(
+                    &self.store.stripe(hash).read(),
+                    hash,
+                    &key,
+                    failure.error.clone(),
+                ),
+            },
             Boarding::Lead { ticket, .. } => {
                 let _outer_waits = Edge::from_current(ticket.id());
                 match self.timed_load(|| ticket.id().enter(|| load(key))) {
@@ -44,20 +54,25 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 }
             }
         };
-        outcome.map(|answer| answer.value)
+        outcome.map(|answer| answer.accept(self.counters()))
     }
 
     fn timed_load(
         &self,
         load: impl FnOnce() -> Result<V, LoadError>,
     ) -> Result<Result<V, LoadError>, Panic> {
-        let (counters, started) = (self.counters(), self.clock().now());
-        counters.loads.bump();
-        let result = contain(load);
-        counters.add_load_time(self.clock().now().since(started).into());
-        if !matches!(result, Ok(Ok(_))) {
-            counters.load_failures.bump();
-        }
+        let (span, started) = (
+            LoadSpan::new(self.name(), Purpose::Demand),
+            self.clock().now(),
+        );
+        self.counters().loads.bump();
+        let result = contain(|| span.in_scope(load));
+        span.end(match &result {
+            Ok(result) => self.load_ended(result.as_ref(), Some(started)),
+            Err(_) => {
+                self.load_ended::<()>(Err(&LoadError::new(ErrorKind::Panicked)), Some(started))
+            }
+        });
         result
     }
 }

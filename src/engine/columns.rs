@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::lifetimes::{Schedule, Times};
 use super::slots::{Position, Slots};
+use super::tags::TagIndex;
 use crate::policy::{Slot, Weight};
 use crate::time::Tick;
 use crate::values::Entry;
@@ -51,6 +52,7 @@ pub(super) struct Layout {
     pub(super) weights: bool,
     /// A second copy of each key, which a hit can show to a callback without allocating.
     pub(super) shared_keys: bool,
+    pub(super) tags: bool,
 }
 
 pub(super) struct Columns<K> {
@@ -60,6 +62,7 @@ pub(super) struct Columns<K> {
     weights: Vec<Weight>,
     total_weight: u128,
     shared_keys: Vec<Option<Arc<K>>>,
+    pub(super) tags: Option<Box<TagIndex>>,
 }
 
 impl<K> Columns<K> {
@@ -75,6 +78,7 @@ impl<K> Columns<K> {
             weights: Vec::new(),
             total_weight: 0,
             shared_keys: Vec::new(),
+            tags: layout.tags.then(Box::default),
         }
     }
 
@@ -142,6 +146,9 @@ impl<K> Columns<K> {
         let row = self.slots.row(slot);
         if let Some(weight) = self.weights.get_mut(row) {
             self.total_weight -= u128::from(std::mem::take(weight).0);
+        }
+        if let Some(tags) = &mut self.tags {
+            tags.remove(slot);
         }
         self.shared_keys.get_mut(row)?.take()
     }

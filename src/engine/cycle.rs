@@ -61,6 +61,27 @@ impl LoadId {
     }
 }
 
+pub(super) fn is_anyone_waiting() -> bool {
+    !WAITS.lock().is_empty()
+}
+
+/// Every load that one of `waiters` waits for, however indirectly, with that waiter's label.
+pub(super) fn awaited_by(
+    waiters: impl IntoIterator<Item = (LoadId, LoadId)>,
+) -> BTreeMap<LoadId, LoadId> {
+    let mut frontier = Vec::from_iter(waiters);
+    let mut awaited = BTreeMap::new();
+    let waits = WAITS.lock();
+    while let Some((load, label)) = frontier.pop() {
+        for &next in waits.get(&load).into_iter().flatten() {
+            if awaited.insert(next, label).is_none() {
+                frontier.push((next, label));
+            }
+        }
+    }
+    awaited
+}
+
 /// One load's wait for another, which lasts until this is dropped.
 pub(crate) struct Edge {
     from: LoadId,

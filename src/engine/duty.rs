@@ -116,8 +116,22 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         }
     }
 
+    /// Does a step of each piece of upkeep that goes by the clock, and returns when the next is due.
+    fn run_errands(&self) -> Tick {
+        let next_sweep = self.sweep_if_due();
+        // An empty cache has nothing to sweep, and the write that ends that summons the task.
+        let next_sweep = if next_sweep == Tick::NEVER || self.len() == 0 {
+            Tick::NEVER
+        } else {
+            next_sweep
+        };
+        next_sweep
+            .min(self.purge_if_due())
+            .min(self.publish_if_due())
+    }
+
     fn attend(&self) {
-        self.sweep_if_due();
+        self.run_errands();
         for _ in 0..PASSES_BY_CALLER {
             let progress = self.next_pass(Precision::Coarse);
             if progress.covers(progress.taken) && self.log.rest(progress.taken) {
@@ -161,6 +175,8 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             }
             self.catch_up();
         }
+        while self.purge_step() {}
+        self.publish();
     }
 
     /// Runs passes until all that was asked for before the call is done.
@@ -179,25 +195,18 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
 
 impl<K: CacheKey, V: CacheValue> Chores for Engine<K, V> {
     fn shift(&self, precision: Precision) -> Shift {
-        let next_sweep = self.sweep_if_due();
+        let reached = self.work_toward(self.mark(), precision);
+        // After the passes, so that whatever asks for an errand later also keeps the task awake.
+        let next_errand = self.run_errands();
         self.keep_promise();
-        let Some(taken) = self.work_toward(self.mark(), precision) else {
-            return Shift::Unfinished;
-        };
-        let next_deadline = self.keeper.lock().policy.next_deadline();
-        // An empty cache has nothing to sweep, and the write that ends that summons the task.
-        if next_sweep == Tick::NEVER || self.len() == 0 {
-            Shift::Done {
-                taken,
-                next_deadline,
+        match reached {
+            Some(taken) if next_errand == Tick::NEVER || next_errand > self.clock().now() => {
+                Shift::Done {
+                    taken,
+                    next_deadline: self.keeper.lock().policy.next_deadline().min(next_errand),
+                }
             }
-        } else if next_sweep <= self.lifetimes.now() {
-            Shift::Unfinished
-        } else {
-            Shift::Done {
-                taken,
-                next_deadline: next_deadline.min(next_sweep),
-            }
+            _ => Shift::Unfinished,
         }
     }
 

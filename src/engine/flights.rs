@@ -8,14 +8,19 @@ use std::task::{Context, Poll};
 
 use hashbrown::HashTable;
 
+use super::backoff::Backoffs;
 use super::columns::Terms;
 use super::cycle::{Edge, LoadId};
+use super::limiter::Limiter;
 use super::lines::Lines;
+use super::tags::Tags;
 use crate::error::{Error, ErrorKind};
 use crate::latch::{Latch, Watch};
 use crate::panics::{contain, discard};
 use crate::policy::KeyHash;
+use crate::stats::Counters;
 use crate::time::Tick;
+use crate::values::Purpose;
 
 /// A burst of loads may leave a large table behind. One this small is worth keeping.
 const KEPT_CAPACITY: usize = 32;
@@ -26,6 +31,28 @@ pub(crate) struct Answer<V> {
     pub(crate) value: V,
 
     pub(crate) terms: Terms,
+    /// The failure that the value, which has expired, is served in place of.
+    pub(crate) stands_in_for: Option<Error>,
+}
+
+impl<V> Answer<V> {
+    #[inline]
+    pub(super) fn new(value: V, terms: Terms) -> Self {
+        Self {
+            value,
+            terms,
+            stands_in_for: None,
+        }
+    }
+
+    /// The value, for one caller's lookup.
+    #[inline]
+    pub(crate) fn accept(self, counters: &Counters) -> V {
+        if self.stands_in_for.is_some() {
+            counters.stale_answers.bump();
+        }
+        self.value
+    }
 }
 
 /// How a load ended, as all its callers learn it.
@@ -42,15 +69,6 @@ impl Ticket {
     pub(crate) fn id(&self) -> LoadId {
         self.id
     }
-}
-
-/// Why a load was started.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Purpose {
-    /// A caller wants the result.
-    Demand,
-    /// An ageing value is being renewed, and nobody has asked for the result.
-    Background,
 }
 
 /// Who runs a load.
@@ -78,6 +96,7 @@ enum Standing {
 
 pub(super) struct Flight<K, V> {
     pub(super) key: K,
+    pub(super) tags: Tags,
     hash: KeyHash,
     id: LoadId,
     pub(super) pilot: Pilot,
@@ -117,15 +136,19 @@ impl<K, V> Flight<K, V> {
     }
 
     /// Adds a caller who wants the result.
-    pub(super) fn join(&mut self) -> Waiter<V> {
+    pub(super) fn join(&mut self, limiter: Option<Arc<Limiter>>) -> Waiter<V> {
         self.purpose = Purpose::Demand;
-        Waiter::new(self.id, self.latch())
+        Waiter {
+            limiter,
+            ..Waiter::new(self.id, self.latch(), None)
+        }
     }
 }
 
 pub(super) struct Flights<K, V> {
     loads: HashTable<Flight<K, V>>,
     pub(super) writes: Lines<K>,
+    pub(super) backoffs: Backoffs<K>,
 }
 
 impl<K, V> Default for Flights<K, V> {
@@ -133,6 +156,7 @@ impl<K, V> Default for Flights<K, V> {
         Self {
             loads: HashTable::new(),
             writes: Lines::default(),
+            backoffs: Backoffs::default(),
         }
     }
 }
@@ -143,12 +167,14 @@ impl<K, V> Flights<K, V> {
         &mut self,
         hash: KeyHash,
         key: K,
+        tags: Tags,
         pilot: Pilot,
         purpose: Purpose,
     ) -> Ticket {
         let id = LoadId::fresh();
         let flight = Flight {
             key,
+            tags,
             hash,
             id,
             pilot,
@@ -192,7 +218,17 @@ impl<K, V> Flights<K, V> {
 
     pub(super) fn fence_all(&mut self) {
         self.loads.iter_mut().for_each(Flight::fence);
-        self.writes.overlap_all();
+        self.writes.overlap(|_| true);
+        self.backoffs.end_all();
+    }
+
+    pub(super) fn fence_tagged(&mut self, tag: &str) {
+        self.loads
+            .iter_mut()
+            .filter(|flight| flight.tags.contains(tag))
+            .for_each(Flight::fence);
+        self.writes.overlap(|tags| tags.contains(tag));
+        self.backoffs.end_tagged(tag);
     }
 
     /// The one flight of a key that callers may still join.
@@ -225,6 +261,7 @@ impl<K, V> Flights<K, V> {
 
     #[inline]
     pub(super) fn fence_load(&mut self, hash: KeyHash, is: impl Fn(&K) -> bool) {
+        self.backoffs.end(hash, &is);
         if let Some(flight) = self.open(hash, is) {
             flight.fence();
         }
@@ -253,14 +290,17 @@ pub(crate) struct Waiter<V> {
     outcome: Watch<Outcome<V>>,
     /// Present while the caller is itself a loader.
     edge: Option<Edge>,
+    /// To be told, once, that the flight has a new caller.
+    limiter: Option<Arc<Limiter>>,
 }
 
 impl<V> Waiter<V> {
-    pub(crate) fn new(load: LoadId, outcome: Arc<Latch<Outcome<V>>>) -> Self {
+    pub(crate) fn new(load: LoadId, outcome: Arc<Latch<Outcome<V>>>, edge: Option<Edge>) -> Self {
         Self {
             load,
             outcome: outcome.watch(),
-            edge: None,
+            edge,
+            limiter: None,
         }
     }
 }
@@ -274,6 +314,9 @@ impl<V: Clone> Waiter<V> {
             && let Some(waiting) = LoadId::current()
         {
             self.edge = Some(Edge::add(waiting, self.load)?);
+        }
+        if let Some(limiter) = self.limiter.take() {
+            limiter.expedite(self.load);
         }
         Poll::Pending
     }

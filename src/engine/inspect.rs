@@ -15,6 +15,24 @@ pub(crate) enum End {
     Coldest,
 }
 
+impl<K, V> Engine<K, V> {
+    pub(crate) fn len(&self) -> u64 {
+        self.store
+            .stripes()
+            .map(|stripe| stripe.read().table.len() as u64)
+            .sum()
+    }
+
+    pub(crate) fn weighted_size(&self) -> u64 {
+        let total: u128 = self
+            .store
+            .stripes()
+            .map(|stripe| stripe.read().table.weight())
+            .sum();
+        total.try_into().unwrap_or(u64::MAX)
+    }
+}
+
 impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     /// A value and its terms as an entry, at this moment.
     pub(crate) fn entry(&self, value: V, terms: Terms) -> Entry<V> {
@@ -25,15 +43,6 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let now = self.lifetimes.now();
         let stripe = self.store.stripe(hash).read();
         describe(&stripe.table.find(hash, |record| is(&record.key))?, now)
-    }
-
-    pub(crate) fn weighted_size(&self) -> u64 {
-        let total: u128 = self
-            .store
-            .stripes()
-            .map(|stripe| stripe.read().table.weight())
-            .sum();
-        total.try_into().unwrap_or(u64::MAX)
     }
 
     /// Every key, copied a stripe at a time.
@@ -99,7 +108,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         };
         if !self.is_ranked || self.rules.weigher.is_some() {
             let unranked = self.entries().filter(|(_, entry)| {
-                !self.is_ranked || entry.weight == 0 && self.config.max_capacity.is_some()
+                !self.is_ranked || entry.weight == 0 && self.settings.is_bounded
             });
             ranked.extend(unranked.take(count - ranked.len()));
         }

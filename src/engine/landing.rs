@@ -4,7 +4,9 @@
 use std::sync::Arc;
 
 use super::columns::Terms;
+use super::failure::Leftovers;
 use super::flights::{Answer, Outcome, Ticket, share};
+use super::rules::Placement;
 use super::store::{Stripe, StripeGuard};
 use super::write::Aftermath;
 use super::{CacheKey, CacheValue, Engine};
@@ -25,10 +27,10 @@ pub(crate) enum Loaded<V> {
 
 /// What the end of a flight does to its key's entry.
 enum Effect<V> {
-    Store(V, Terms),
-    Renew(V, Terms),
+    Store(V, Placement),
+    Renew(V, Placement),
     Remove(Tick),
-    RetryLater(Tick),
+    Fail(LoadError),
 }
 
 /// A flight's end, decided and ready to happen.
@@ -81,7 +83,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let mut key_copy = None;
         let Approach {
             mut stripe,
-            outcome,
+            mut outcome,
             effect,
         } = self.approach(&ticket, result, &mut key_copy);
         let Some(mut flight) = stripe.flights.end(ticket) else {
@@ -89,24 +91,34 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             return announce(outcome, None);
         };
         let others = flight.outcome.take();
-        let mut unused = (None, None);
-        let mut unused_effect = None;
-        let aftermath = if flight.may_store()
+        if let Effect::Fail(failure) = &effect
+            && failure.old_value == OldValue::Keep
+        {
+            outcome = self.stale_or(&stripe, hash, &flight.key, failure.error.clone());
+        }
+        let (mut leftovers, mut effect) = (Leftovers::NONE, Some(effect));
+        let has_effect = flight.may_store()
             && !stripe
                 .flights
                 .writes
-                .is_writing(hash, |writing| *writing == flight.key)
-        {
-            self.apply(&mut stripe, hash, flight.key, effect, &mut unused)
-        } else {
-            (unused.0, unused_effect) = (Some(flight.key), Some(effect));
-            Aftermath::NONE
-        };
+                .is_writing(hash, |writing| *writing == flight.key);
+        let aftermath =
+            match effect.take_if(|effect| has_effect && !matches!(effect, Effect::Fail(_))) {
+                Some(success) => self.apply(&mut stripe, hash, flight.key, success, &mut leftovers),
+                None => {
+                    leftovers.key = Some(flight.key);
+                    match &effect {
+                        Some(Effect::Fail(failure)) if has_effect => {
+                            self.penalize(&mut stripe, hash, flight.tags, failure, &mut leftovers)
+                        }
+                        _ => Aftermath::NONE,
+                    }
+                }
+            };
         drop(stripe);
 
-        discard(unused.0);
-        discard(unused.1);
-        discard(unused_effect);
+        leftovers.discard();
+        discard(effect);
         discard(key_copy);
         let duty = self.notify(aftermath);
         let announced = announce(outcome, others);
@@ -122,15 +134,12 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         result: Result<Loaded<V>, LoadError>,
         key_copy: &mut Option<K>,
     ) -> Approach<'_, K, V> {
-        let (value, effect): (V, fn(V, Terms) -> _) = match result {
+        let (value, effect): (V, fn(V, Placement) -> _) = match result {
             Ok(Loaded::New(value)) => (value, Effect::Store),
             Ok(Loaded::Same(value)) => (value, Effect::Renew),
             Ok(Loaded::Uncached(value)) => {
                 let now = self.lifetimes.now();
-                let outcome = Ok(Answer {
-                    value,
-                    terms: Terms::uncached(now),
-                });
+                let outcome = Ok(Answer::new(value, Terms::uncached(now)));
                 return Approach {
                     stripe: self.store.stripe(ticket.hash).write(),
                     outcome,
@@ -149,10 +158,10 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             }
         });
         match prepared {
-            Ok((copy, (stripe, terms))) => Approach {
+            Ok((copy, (stripe, placement))) => Approach {
                 stripe,
-                outcome: Ok(Answer { value: copy, terms }),
-                effect: effect(value, terms),
+                outcome: Ok(Answer::new(copy, placement.terms)),
+                effect: effect(value, placement),
             },
             Err(panic) => {
                 discard(value);
@@ -163,15 +172,10 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
 
     #[cold]
     fn failed_approach(&self, ticket: &Ticket, error: LoadError) -> Approach<'_, K, V> {
-        let now = self.lifetimes.now();
-        let effect = match error.old_value {
-            OldValue::Keep => Effect::RetryLater(now),
-            OldValue::Remove => Effect::Remove(now),
-        };
         Approach {
             stripe: self.store.stripe(ticket.hash).write(),
-            outcome: Err(error.error),
-            effect,
+            outcome: Err(error.error.clone()),
+            effect: Effect::Fail(error),
         }
     }
 
@@ -183,7 +187,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         ticket: &Ticket,
         value: &V,
         key_copy: &mut Option<K>,
-    ) -> Result<(StripeGuard<'_, K, V>, Terms), Panic> {
+    ) -> Result<(StripeGuard<'_, K, V>, Placement), Panic> {
         let copy = || {
             self.store
                 .stripe(ticket.hash)
@@ -198,7 +202,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         self.lock_for(ticket.hash, key_copy.insert(key), value)
     }
 
-    /// Has a flight's effect. What is not stored goes to `unused`, to be dropped with no lock held.
+    /// Has the effect of a load that succeeded.
     #[inline]
     fn apply(
         &self,
@@ -206,17 +210,22 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         hash: KeyHash,
         key: K,
         effect: Effect<V>,
-        unused: &mut (Option<K>, Option<V>),
+        leftovers: &mut Leftovers<K, V>,
     ) -> Aftermath<K, V> {
+        self.note_write();
+        stripe.flights.backoffs.end(hash, |failed| *failed == key);
         let aftermath = match effect {
-            Effect::Store(value, terms) => return self.put(stripe, hash, key, value, terms),
-            Effect::Renew(value, terms) => {
+            Effect::Store(value, placement) => {
+                return self.put(stripe, hash, key, value, placement);
+            }
+            Effect::Renew(value, placement) => {
+                let terms = placement.terms;
                 let renewed =
                     (terms.weight <= self.budget()).then(|| stripe.table.renew(hash, &key, terms));
                 let Some(id) = renewed.flatten() else {
-                    return self.put(stripe, hash, key, value, terms);
+                    return self.put(stripe, hash, key, value, placement);
                 };
-                unused.1 = Some(value);
+                leftovers.value = Some(value);
                 Aftermath {
                     duty: self.log_put(hash, id, terms),
                     ..Aftermath::NONE
@@ -229,17 +238,9 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 RemovalCause::Explicit,
                 now,
             ),
-            Effect::RetryLater(now) => {
-                if let Some(times) = stripe
-                    .table
-                    .times_mut(hash, |found| found.record.key == key)
-                {
-                    times.retry_later(now);
-                }
-                Aftermath::NONE
-            }
+            Effect::Fail(_) => Aftermath::NONE,
         };
-        unused.0 = Some(key);
+        leftovers.key = Some(key);
         aftermath
     }
 }

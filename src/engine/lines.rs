@@ -8,6 +8,7 @@ use std::sync::Arc;
 use hashbrown::HashTable;
 
 use super::cycle::LoadId;
+use super::tags::Tags;
 use crate::error::Error;
 use crate::latch::{Latch, Watch};
 use crate::panics::discard;
@@ -64,6 +65,7 @@ impl Line {
 
 pub(super) struct KeyLine<K> {
     pub(super) key: K,
+    tags: Tags,
     hash: KeyHash,
     pub(super) line: Arc<Line>,
     /// Another write or an invalidation came during the running write.
@@ -92,9 +94,10 @@ impl<K> Lines<K> {
         !self.0.is_empty() && self.0.find(hash.0, |line| is(&line.key)).is_some()
     }
 
-    pub(super) fn open(&mut self, hash: KeyHash, key: K) -> Arc<Line> {
+    pub(super) fn open(&mut self, hash: KeyHash, key: K, tags: Tags) -> Arc<Line> {
         let line = KeyLine {
             key,
+            tags,
             hash,
             line: Arc::default(),
             overlapped: false,
@@ -118,8 +121,11 @@ impl<K> Lines<K> {
         Some(closed)
     }
 
-    pub(super) fn overlap_all(&mut self) {
-        self.0.iter_mut().for_each(|line| line.overlapped = true);
+    pub(super) fn overlap(&mut self, covers: impl Fn(&Tags) -> bool) {
+        self.0
+            .iter_mut()
+            .filter(|line| covers(&line.tags))
+            .for_each(|line| line.overlapped = true);
     }
 
     pub(super) fn watch(&self, watches: &mut Vec<Watch<Written>>) {

@@ -5,8 +5,11 @@
 
 use std::sync::Arc;
 
-use super::flights::{Answer, Outcome, Pilot, Purpose, Ticket, Waiter};
+use super::cycle::{Edge, LoadId};
+use super::flights::{Answer, Outcome, Pilot, Ticket, Waiter};
+use super::limiter::Permit;
 use super::store::Stripe;
+use super::tags::Tags;
 use super::{CacheKey, CacheValue, Engine};
 use crate::error::{Error, ErrorKind};
 use crate::latch::{Latch, Watch};
@@ -14,6 +17,7 @@ use crate::policy::KeyHash;
 use crate::stats::Counters;
 use crate::sync::Ordering;
 use crate::time::Tick;
+use crate::values::Purpose;
 
 /// What a caller who wants a key loaded is to do.
 pub(crate) enum Boarding<V, R> {
@@ -28,7 +32,8 @@ pub(crate) enum Boarding<V, R> {
     },
     /// The key is loading, but this caller must not wait for that.
     Busy,
-    Refused(Error),
+    /// No load may start. The caller gets the reason, or a stale value.
+    Refused(Outcome<V>),
 }
 
 impl<V, R> Boarding<V, R> {
@@ -57,16 +62,22 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         pilot: Pilot,
         means: Result<R, ErrorKind>,
     ) -> Boarding<V, R> {
+        let tags = self.tags_of(key);
         let mut stripe = self.store.stripe(hash).write();
         if let Some(found) = stripe.table.get(hash, key)
             && found.terms().is_live(self.lifetimes.now())
         {
-            return Boarding::Arrived(Answer {
-                value: found.value().clone(),
-                terms: found.terms(),
-            });
+            return Boarding::Arrived(Answer::new(found.value().clone(), found.terms()));
         }
-        self.join_or_lead(&mut stripe, hash, key, pilot, means)
+        let backoff =
+            stripe
+                .flights
+                .backoffs
+                .holding(hash, |failed| failed == key, || self.clock().now());
+        let means = backoff
+            .and_then(|backoff| backoff.error.clone())
+            .map_or_else(|| means.map_err(Error::new), Err);
+        self.join_or_lead(&mut stripe, hash, key, tags, pilot, means)
     }
 
     /// For a caller who wants a reload now: joins the key's flight or starts one.
@@ -77,6 +88,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         means: Result<R, ErrorKind>,
     ) -> Boarding<V, R> {
         let now = self.lifetimes.now();
+        let tags = self.tags_of(key);
         // Declared first, so that if it goes unused it outlives the lock.
         let mut current;
         let mut stripe = self.store.stripe(hash).write();
@@ -84,7 +96,14 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             .table
             .get_live(hash, key, now)
             .map(|found| found.value().clone());
-        let mut boarding = self.join_or_lead(&mut stripe, hash, key, Pilot::Task, means);
+        let mut boarding = self.join_or_lead(
+            &mut stripe,
+            hash,
+            key,
+            tags,
+            Pilot::Task,
+            means.map_err(Error::new),
+        );
         if let Boarding::Lead { old, .. } = &mut boarding {
             *old = current.take();
             self.counters().refreshes.bump();
@@ -98,32 +117,35 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         stripe: &mut Stripe<K, V>,
         hash: KeyHash,
         key: &K,
+        tags: Tags,
         pilot: Pilot,
-        means: Result<R, ErrorKind>,
+        means: Result<R, Error>,
     ) -> Boarding<V, R> {
         if let Some(flight) = stripe.flights.open(hash, |loading| loading == key) {
             match (pilot, flight.pilot) {
-                (Pilot::Thread, Pilot::Thread) => return Boarding::Join(flight.join()),
+                (Pilot::Thread, Pilot::Thread) => {
+                    return Boarding::Join(flight.join(self.limiter.clone()));
+                }
                 // It is stranded on a runtime that nobody drives, or on a thread that is stuck.
                 _ if self.clock().now() >= flight.timeout => flight.fence(),
                 // A bulk call has one loader to spend, so it could not take a dropped caller's turn.
                 (Pilot::Bulk, Pilot::Caller) => flight.fence(),
                 // The blocked thread may be the one that the load needs.
                 (Pilot::Thread, _) => return Boarding::Busy,
-                _ => return Boarding::Join(flight.join()),
+                _ => return Boarding::Join(flight.join(self.limiter.clone())),
             }
         }
-        let means = match self.admit_load().and(means) {
+        let means = match self.admit_load().map_err(Error::new).and(means) {
             Ok(means) => means,
-            Err(kind) => return Boarding::Refused(Error::new(kind)),
+            Err(error) => return Boarding::Refused(self.stale_or(stripe, hash, key, error)),
         };
         let ticket = stripe
             .flights
-            .start(hash, key.clone(), pilot, Purpose::Demand);
+            .start(hash, key.clone(), tags, pilot, Purpose::Demand);
         if pilot == Pilot::Thread
             && let Some(flight) = stripe.flights.of(&ticket)
         {
-            flight.timeout = self.clock().now() + self.config.load_timeout().into();
+            flight.timeout = self.clock().now() + self.load_timeout();
         }
         Boarding::Lead {
             ticket,
@@ -140,15 +162,14 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         take: impl FnOnce(&V) -> T,
     ) -> Option<(Ticket, T)> {
         let now = self.lifetimes.now();
+        let tags = self.tags_of(key);
         let mut stripe = self.store.stripe(hash).write();
-        self.admit_load().ok()?;
         let found = stripe.table.get(hash, key)?;
-        if now < found.terms().schedule.refresh
-            || stripe.flights.is_loading(hash, |loading| loading == key)
-            || stripe
-                .flights
-                .writes
-                .is_writing(hash, |writing| writing == key)
+        let is = |other: &K| other == key;
+        let is_due = found.is_marked_stale() || now >= found.terms().schedule.refresh;
+        if !is_due
+            || stripe.flights.is_loading(hash, is)
+            || self.is_refresh_barred(&stripe, hash, is)
         {
             return None;
         }
@@ -156,9 +177,28 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         Some((
             stripe
                 .flights
-                .start(hash, key.clone(), Pilot::Task, Purpose::Background),
+                .start(hash, key.clone(), tags, Pilot::Task, Purpose::Background),
             old,
         ))
+    }
+
+    pub(super) fn is_refresh_barred(
+        &self,
+        stripe: &Stripe<K, V>,
+        hash: KeyHash,
+        is: impl Fn(&K) -> bool,
+    ) -> bool {
+        self.admit_load().is_err()
+            || stripe.flights.writes.is_writing(hash, &is)
+            || stripe
+                .flights
+                .backoffs
+                .holding(hash, is, || self.clock().now())
+                .is_some()
+            || self
+                .limiter
+                .as_ref()
+                .is_some_and(|limiter| !limiter.would_take_refresh())
     }
 
     /// Called under the stripe lock, so that a load either is refused or is seen by `close`.
@@ -187,7 +227,11 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
 
     /// A way for a flight's leader to wait for it.
     pub(crate) fn wait_for(&self, ticket: &Ticket) -> Waiter<V> {
-        Waiter::new(ticket.id, self.detach(ticket, Tick::NEVER))
+        Waiter::new(
+            ticket.id,
+            self.detach(ticket, Tick::NEVER),
+            Edge::from_current(ticket.id),
+        )
     }
 
     /// A watch on every flight now running.
@@ -203,5 +247,20 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             );
         }
         watches
+    }
+}
+
+impl<K, V> Engine<K, V> {
+    /// A load's permit or its place in the queue, in a cache that limits its loads.
+    #[inline]
+    pub(crate) fn request_permit(
+        &self,
+        id: LoadId,
+        purpose: Purpose,
+    ) -> Result<Option<Permit>, ErrorKind> {
+        self.limiter
+            .as_ref()
+            .map(|limiter| limiter.request(id, purpose))
+            .transpose()
     }
 }

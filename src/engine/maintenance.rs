@@ -268,7 +268,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let Some(found) = table.find(hash, |record| record.id() == id) else {
             return;
         };
-        let deadline = found.terms().schedule.expires;
+        let deadline = found.terms().schedule.expires + self.lifetimes.grace();
         if deadline > harvest.now {
             policy.set_timer(id, deadline);
         } else if let Some(removed) = table.remove(hash, |record| record.id() == id) {

@@ -8,15 +8,18 @@
 //! and `Clone` run under any of them.
 
 mod audit;
+mod backoff;
 mod blocking;
 mod columns;
 pub(crate) mod cycle;
 mod duty;
+mod failure;
 mod flights;
 mod inspect;
 mod landing;
 mod lease;
 mod lifetimes;
+mod limiter;
 mod lines;
 mod load;
 mod local;
@@ -24,11 +27,14 @@ mod maintenance;
 mod notices;
 mod read;
 mod read_buffer;
+mod reports;
 mod rules;
+mod settings;
 mod slots;
 mod store;
 mod sweep;
 mod table;
+mod tags;
 mod update;
 mod write;
 mod write_log;
@@ -41,31 +47,37 @@ use crossbeam_utils::CachePadded;
 
 pub(crate) use self::columns::Terms;
 pub(crate) use self::duty::{Chores, Janitor, Shift};
-pub(crate) use self::flights::{Answer, Outcome, Pilot, Purpose, Ticket, Waiter};
+pub(crate) use self::flights::{Outcome, Pilot, Ticket, Waiter};
 pub(crate) use self::inspect::End;
 pub(crate) use self::landing::Loaded;
+pub(crate) use self::limiter::Permit;
 pub(crate) use self::load::Boarding;
 pub(crate) use self::notices::{Listener, Receipt};
 pub(crate) use self::read::{Detail, Freshness, Refresh};
+pub(crate) use self::settings::Batching;
 pub(crate) use self::store::{Rehash, hash_key};
 pub(crate) use self::sweep::Cursor;
 pub(crate) use self::write_through::WriteTicket;
 
 use self::columns::Layout;
 use self::lifetimes::Lifetimes;
+use self::limiter::Limiter;
 use self::local::Local;
 use self::maintenance::Keeper;
 use self::read_buffer::Stamps;
+use self::reports::Publisher;
 use self::rules::Rules;
+use self::settings::Settings;
 use self::store::Store;
 use self::sweep::{Collectors, Sweep};
 use self::write_log::WriteLog;
 use crate::clock::Clock;
-use crate::config::{Config, InCode};
+use crate::config::{Config, Handle, InCode};
 use crate::panics::contain;
 use crate::policy::{Bound, Policy, Weight};
-use crate::stats::{Counters, Stats};
+use crate::stats::Counters;
 use crate::sync::{AtomicBool, AtomicU64, Mutex, PerThread};
+use crate::time::Tick;
 use crate::values::EvictionPolicy;
 
 /// What a cache asks of its keys.
@@ -85,13 +97,14 @@ pub(crate) struct Hooks<K, V> {
 }
 
 impl<K, V> Hooks<K, V> {
-    pub(crate) fn in_code(&self) -> InCode {
+    pub(crate) fn in_code(&self, handle: Handle) -> InCode {
         InCode {
             expire_after: self.rules.expire_after.is_some(),
             expiry: self.rules.expiry.is_some(),
             refresh_after: self.rules.refresh_after.is_some(),
             weigher: self.rules.weigher.is_some(),
-            ..InCode::default()
+            not_found: self.rules.is_not_found.is_some(),
+            handle,
         }
     }
 }
@@ -125,7 +138,14 @@ pub(crate) struct Engine<K, V> {
     janitor_missed: AtomicBool,
     listener: Option<Listener<K, V>>,
     janitor: Option<Arc<dyn Janitor>>,
-    config: Config,
+    settings: Settings,
+    seed: u64,
+    limiter: Option<Arc<Limiter>>,
+    publisher: Option<Publisher>,
+    /// Whether any call has changed the cache, or tried to.
+    written: AtomicBool,
+    /// When to look for spent back-off records, as a `Tick`.
+    next_purge: AtomicU64,
     log: CachePadded<WriteLog>,
     keeper: CachePadded<Mutex<Keeper<K, V>>>,
 }
@@ -133,6 +153,7 @@ pub(crate) struct Engine<K, V> {
 impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     pub(crate) fn new(
         config: Config,
+        in_code: InCode,
         hooks: Hooks<K, V>,
         rehash: Rehash<K>,
         janitor: Option<Arc<dyn Janitor>>,
@@ -159,12 +180,11 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             times: lifetimes.is_timed(),
             weights: rules.weigher.is_some(),
             shared_keys: rules.expiry.is_some(),
+            tags: rules.tags.is_some(),
         };
-        let policy = Policy::new(
-            bound,
-            kind,
-            config.seed.unwrap_or_else(|| fastrand::u64(..)),
-        );
+        let seed = config.seed.unwrap_or_else(|| fastrand::u64(..));
+        let policy = Policy::new(bound, kind, seed);
+        let publisher = Publisher::new(config.name.as_deref());
         let is_ranked = bound != Bound::Unbounded;
         Self {
             store: Store::new(bound, config.initial_capacity, layout, rehash),
@@ -172,16 +192,26 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             stamps: Stamps::new(bound, kind, policy.epoch()),
             budget: AtomicU64::new(config.max_capacity.unwrap_or(u64::MAX)),
             is_ranked,
-            logs_writes: is_ranked || lifetimes.expires() || rules.expires() || sweep.is_some(),
-            has_rules: !rules.is_empty(),
+            logs_writes: is_ranked
+                || Lifetimes::expires(&config)
+                || rules.expires()
+                || sweep.is_some()
+                || publisher.is_some(),
+            has_rules: !rules.is_empty() || config.jitter.is_some(),
             rules,
             sweep,
             lifetimes,
             closed: AtomicBool::new(false),
-            janitor_missed: AtomicBool::new(false),
+            // Metrics need the task even if nothing is ever written.
+            janitor_missed: AtomicBool::new(publisher.is_some()),
             listener,
             janitor,
-            config,
+            seed,
+            limiter: Limiter::new(&config),
+            publisher,
+            written: AtomicBool::new(false),
+            next_purge: AtomicU64::new(Tick::NEVER.0),
+            settings: Settings::new(config, in_code),
             log: CachePadded::new(WriteLog::new(bound)),
             keeper: CachePadded::new(Mutex::new(Keeper::new(policy))),
         }
@@ -189,29 +219,13 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
 }
 
 impl<K, V> Engine<K, V> {
-    pub(crate) fn config(&self) -> &Config {
-        &self.config
-    }
-
     pub(crate) fn clock(&self) -> &Clock {
         self.lifetimes.clock()
     }
 
-    pub(crate) fn len(&self) -> u64 {
-        self.store
-            .stripes()
-            .map(|stripe| stripe.read().table.len() as u64)
-            .sum()
-    }
-
-    pub(crate) fn stats(&self) -> Stats {
-        let mut total = Stats::default();
-        if self.config.record_stats != Some(false) {
-            self.locals
-                .iter()
-                .for_each(|local| local.counters.add_to(&mut total));
-        }
-        total
+    #[expect(dead_code, reason = "nothing restores a cache yet")]
+    pub(crate) fn was_written(&self) -> bool {
+        self.written.load(crate::sync::Ordering::SeqCst)
     }
 
     /// This thread's share of the stats.
@@ -241,6 +255,7 @@ impl<K, V> Engine<K, V> {
 
 impl<K, V> Drop for Engine<K, V> {
     fn drop(&mut self) {
+        self.publish_farewell();
         if let Some(janitor) = &self.janitor {
             janitor.dismiss();
         }

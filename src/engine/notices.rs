@@ -57,7 +57,8 @@ impl<K, V> Engine<K, V> {
             RemovalCause::Size => self.counters().evictions.add(1),
             RemovalCause::Expired => self.counters().expirations.add(1),
             RemovalCause::Collected => self.counters().collections.add(1),
-            RemovalCause::Explicit | RemovalCause::Replaced => {}
+            RemovalCause::Explicit => self.counters().invalidations.add(1),
+            RemovalCause::Replaced => self.counters().replacements.add(1),
         }
         Notice {
             key,

@@ -76,7 +76,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             #[inline(always)]
             |table| {
                 let found = table.find(hash, |record| is(&record.key))?;
-                let mut freshness = Freshness::Fresh;
+                let mut is_due = found.is_marked_stale();
                 if self.lifetimes.is_timed()
                     && let Some(times) = found.times()
                 {
@@ -85,15 +85,18 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                         return None;
                     }
                     self.lifetimes.touch(times, now);
-                    if now >= schedule.refresh {
-                        freshness = Freshness::DueForRefresh;
-                    }
+                    is_due |= now >= schedule.refresh;
                 }
                 let hits = local.counters.hits.bump();
                 let offer = self
                     .stamps
                     .record(&found.record.stamp, &local.reads, || found.record.id());
                 let report = hits.is_multiple_of(HITS_BETWEEN_REPORTS) || offer != Offer::Taken;
+                let freshness = if is_due {
+                    Freshness::DueForRefresh
+                } else {
+                    Freshness::Fresh
+                };
                 Some((take(&found), freshness, report))
             },
         )?;
@@ -119,7 +122,11 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 found.terms(),
             )
         })?;
-        if let Some(key) = &key {
+        let is_not_found = self
+            .rules
+            .is_not_found
+            .is_some_and(|is_not_found| is_not_found(&value));
+        if let Some(key) = key.as_ref().filter(|_| !is_not_found) {
             // Read after the deadline, so that another hit's extension does not look like too much.
             let now = self.lifetimes.now();
             let written = terms.schedule.written;
@@ -160,7 +167,10 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     ) {
         let mut stripe = self.store.stripe(hash).write();
         let duty = match stripe.table.times_mut(hash, is) {
-            Some(times) => self.log(Event::Retime(id, times.hasten(expires))),
+            Some(times) => self.log(Event::Retime(
+                id,
+                times.hasten(expires) + self.lifetimes.grace(),
+            )),
             None => Duty::NONE,
         };
         drop(stripe);
@@ -172,7 +182,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let stripe = self.store.stripe(hash).read();
         if stripe.flights.is_loading(hash, &is) {
             Refresh::Running
-        } else if self.admit_load().is_err() || stripe.flights.writes.is_writing(hash, &is) {
+        } else if self.is_refresh_barred(&stripe, hash, &is) {
             Refresh::Barred
         } else {
             Refresh::Wanted

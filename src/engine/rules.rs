@@ -6,16 +6,29 @@
 use std::time::Duration;
 
 use super::columns::Terms;
+use super::lifetimes::Spans;
 use super::store::StripeGuard;
 use super::table::Version;
+use super::tags::Tags;
 use super::{CacheKey, CacheValue, Engine};
 use crate::expiry::Expiry;
 use crate::panics::{Panic, contain};
 use crate::policy::{KeyHash, Weight};
+use crate::time::{Span, Tick};
 
 pub(crate) type Rule<K, V, T> = Box<dyn Fn(&K, &V) -> T + Send + Sync>;
 
+type Tagger<K> = Box<dyn Fn(&K) -> Vec<String> + Send + Sync>;
+
+/// All that the table needs to know to store a value.
+pub(super) struct Placement {
+    pub(super) terms: Terms,
+    pub(super) tags: Tags,
+}
+
 pub(crate) struct Rules<K, V> {
+    pub(crate) tags: Option<Tagger<K>>,
+    pub(crate) is_not_found: Option<fn(&V) -> bool>,
     pub(crate) weigher: Option<Rule<K, V, u64>>,
     pub(crate) expire_after: Option<Rule<K, V, Duration>>,
     pub(crate) expiry: Option<Box<dyn Expiry<K, V>>>,
@@ -25,6 +38,8 @@ pub(crate) struct Rules<K, V> {
 impl<K, V> Default for Rules<K, V> {
     fn default() -> Self {
         Self {
+            tags: None,
+            is_not_found: None,
             weigher: None,
             expire_after: None,
             expiry: None,
@@ -43,7 +58,10 @@ impl<K, V> Rules<K, V> {
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.weigher.is_none() && !self.need_time()
+        self.weigher.is_none()
+            && self.tags.is_none()
+            && self.is_not_found.is_none()
+            && !self.need_time()
     }
 }
 
@@ -55,7 +73,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         hash: KeyHash,
         key: &K,
         value: &V,
-    ) -> Result<(StripeGuard<'_, K, V>, Terms), Panic> {
+    ) -> Result<(StripeGuard<'_, K, V>, Placement), Panic> {
         if self.has_rules {
             contain(|| self.lock_by_rules(hash, key, value))
         } else {
@@ -64,50 +82,104 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     #[inline]
-    pub(super) fn lock_without_rules(&self, hash: KeyHash) -> (StripeGuard<'_, K, V>, Terms) {
+    pub(super) fn lock_without_rules(&self, hash: KeyHash) -> (StripeGuard<'_, K, V>, Placement) {
         let terms = Terms {
             weight: Weight::ONE,
-            schedule: self.lifetimes.schedule(self.lifetimes.now()),
+            schedule: self.lifetimes.spans().starting(self.lifetimes.now()),
         };
-        (self.store.stripe(hash).write(), terms)
+        (
+            self.store.stripe(hash).write(),
+            Placement {
+                terms,
+                tags: Tags::default(),
+            },
+        )
     }
 
-    fn lock_by_rules(&self, hash: KeyHash, key: &K, value: &V) -> (StripeGuard<'_, K, V>, Terms) {
+    fn lock_by_rules(
+        &self,
+        hash: KeyHash,
+        key: &K,
+        value: &V,
+    ) -> (StripeGuard<'_, K, V>, Placement) {
         let Rules {
             weigher,
             expire_after,
             expiry,
             refresh_after,
+            is_not_found,
+            ..
         } = &self.rules;
         let weight = weigher
             .as_ref()
             .map_or(Weight::ONE, |weigh| Weight(weigh(key, value)));
-        let mut lifetime = expire_after.as_ref().map(|rule| rule(key, value));
-        let refresh = refresh_after.as_ref().map(|rule| rule(key, value));
+        let tags = self.tags_of(key);
+        let is_not_found = is_not_found.is_some_and(|is_not_found| is_not_found(value));
+        let mut spans = self.lifetimes.spans();
+        if is_not_found {
+            spans.lifetime = self.lifetimes.not_found();
+        } else if let Some(rule) = expire_after {
+            spans.lifetime = rule(key, value).into();
+        }
+        if let Some(rule) = refresh_after {
+            spans.refresh = rule(key, value).into();
+        }
         loop {
             let now = self.lifetimes.now();
+            // One share for all three, so that a refresh still comes before the expiry.
+            let share = self.lifetimes.jitter() * self.luck(hash, now);
+            let [lifetime, idle, refresh] =
+                [spans.lifetime, spans.idle, spans.refresh].map(|span| span.shortened(share));
+            let mut spans = Spans {
+                lifetime,
+                idle,
+                refresh,
+            };
             let mut basis = None;
-            if let Some(expiry) = expiry {
+            if let Some(expiry) = expiry.as_ref().filter(|_| !is_not_found) {
                 let old = self.version_and_terms(hash, key);
                 basis = Some(old.map(|(version, _)| version));
-                lifetime = Some(match old.filter(|(_, terms)| terms.is_live(now)) {
-                    Some((_, terms)) => {
-                        expiry.after_update(key, value, terms.schedule.remaining(now))
-                    }
-                    None => expiry.after_create(key, value),
-                });
+                let left = old
+                    .filter(|(_, terms)| terms.is_live(now))
+                    .map(|(_, terms)| terms.schedule.remaining(now));
+                let wanted = left.map_or_else(
+                    || expiry.after_create(key, value),
+                    |left| expiry.after_update(key, value, left),
+                );
+                // A deadline that is merely kept has had its jitter.
+                spans.lifetime =
+                    Span::from(wanted).shortened(if Some(wanted) == left { 0.0 } else { share });
             }
-            let mut schedule = self.lifetimes.schedule(now);
-            schedule.expires = lifetime.map_or(schedule.expires, |lifetime| now + lifetime.into());
-            schedule.refresh = refresh.map_or(schedule.refresh, |age| now + age.into());
 
             let stripe = self.store.stripe(hash).write();
             if basis.is_none_or(|basis| {
                 basis == stripe.table.get(hash, key).map(|found| found.version())
             }) {
-                return (stripe, Terms { weight, schedule });
+                return (
+                    stripe,
+                    Placement {
+                        terms: Terms {
+                            weight,
+                            schedule: spans.starting(now),
+                        },
+                        tags,
+                    },
+                );
             }
         }
+    }
+
+    #[inline]
+    pub(super) fn tags_of(&self, key: &K) -> Tags {
+        self.rules
+            .tags
+            .as_ref()
+            .map_or_else(Tags::default, |tags| tags(key).into())
+    }
+
+    /// A number from 0 to 1 that differs between keys and moments, and needs no shared state.
+    pub(super) fn luck(&self, hash: KeyHash, now: Tick) -> f64 {
+        fastrand::Rng::with_seed(self.seed ^ hash.0 ^ now.0).f64()
     }
 
     fn version_and_terms(&self, hash: KeyHash, key: &K) -> Option<(Version, Terms)> {

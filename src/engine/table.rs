@@ -9,7 +9,9 @@ use hashbrown::{HashTable, hash_table};
 use super::columns::{Columns, Layout, Terms};
 use super::lifetimes::Times;
 use super::read_buffer::Stamp;
+use super::rules::Placement;
 use super::slots::Position;
+use super::tags::TagIndex;
 use crate::panics::{contain, discard};
 use crate::policy::{EntryId, Generation, KeyHash, Slot};
 use crate::time::Tick;
@@ -20,6 +22,8 @@ pub(super) struct Record<K, V> {
     slot: Slot,
     generation: Generation,
     pub(super) stamp: Stamp,
+    /// Due for refresh, whatever its age.
+    marked_stale: bool,
 }
 
 impl<K, V> Record<K, V> {
@@ -54,6 +58,11 @@ impl<'a, K, V> Found<'a, K, V> {
     #[inline]
     pub(super) fn times(&self) -> Option<&'a Times> {
         self.columns.times(self.record.slot)
+    }
+
+    #[inline]
+    pub(super) fn is_marked_stale(&self) -> bool {
+        self.record.marked_stale
     }
 
     pub(super) fn version(&self) -> Version {
@@ -110,6 +119,7 @@ impl<K> Columns<K> {
         self.set(record.slot, terms);
         record.generation = self.slots.successor(record.generation);
         record.stamp = Stamp::default();
+        record.marked_stale = false;
         record.id()
     }
 }
@@ -179,6 +189,16 @@ impl<K, V> Table<K, V> {
     ) -> Option<&mut Times> {
         self.columns
             .times_mut(self.find_where(hash, is)?.record.slot)
+    }
+
+    pub(super) fn mark_stale(&mut self, hash: KeyHash, is: impl Fn(&K) -> bool) {
+        if let Some(record) = self.records.find_mut(hash.0, |record| is(&record.key)) {
+            record.marked_stale = true;
+        }
+    }
+
+    pub(super) fn tags(&self) -> Option<&TagIndex> {
+        self.columns.tags.as_deref()
     }
 
     pub(super) fn buckets(&self) -> usize {
@@ -253,7 +273,7 @@ impl<K: Eq + Clone, V> Table<K, V> {
         hash: KeyHash,
         key: K,
         value: V,
-        terms: Terms,
+        Placement { terms, tags }: Placement,
         rehash: impl Fn(&K) -> KeyHash,
     ) -> Stored<K, V> {
         if let Some(record) = self.records.find_mut(hash.0, |record| record.key == key) {
@@ -273,6 +293,9 @@ impl<K: Eq + Clone, V> Table<K, V> {
             return Stored::NoSlot(key, value);
         };
         self.columns.set(id.slot, terms);
+        if let Some(index) = &mut self.columns.tags {
+            index.add(id.slot, hash, tags);
+        }
         self.columns
             .share_key(id.slot, || contain(|| key.clone()).ok());
         let record = Record {
@@ -281,6 +304,7 @@ impl<K: Eq + Clone, V> Table<K, V> {
             slot: id.slot,
             generation: id.generation,
             stamp: Stamp::default(),
+            marked_stale: false,
         };
         self.records
             .insert_unique(hash.0, record, |record| rehash(&record.key).0);
@@ -359,7 +383,16 @@ mod tests {
         };
         let mut table = Table::new(Position { stripe: 0, bits: 0 }, Layout::default());
         for key in 0..100 * LIVE {
-            table.store(hash(&key), key, (), terms, hash);
+            table.store(
+                hash(&key),
+                key,
+                (),
+                Placement {
+                    terms,
+                    tags: Default::default(),
+                },
+                hash,
+            );
             if let Some(old) = key.checked_sub(LIVE) {
                 assert!(
                     table

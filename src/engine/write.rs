@@ -3,6 +3,7 @@
 
 use super::columns::Terms;
 use super::notices::Notice;
+use super::rules::Placement;
 use super::store::{Stripe, StripeGuard};
 use super::table::{Removed, Stored};
 use super::write_log::{Delivery, Duty, Event};
@@ -36,8 +37,8 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     #[inline]
     pub(crate) fn insert(&self, hash: KeyHash, key: K, value: V) {
         let locked = self.lock_for(hash, &key, &value);
-        let (stripe, terms) = locked.unwrap_or_else(|panic| self.fail_write(hash, &key, panic));
-        self.overwrite(stripe, hash, key, value, terms);
+        let (stripe, placement) = locked.unwrap_or_else(|panic| self.fail_write(hash, &key, panic));
+        self.overwrite(stripe, hash, key, value, placement);
     }
 
     /// A write whose callback panicked still removes the old value, which its caller knows is wrong.
@@ -54,16 +55,18 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         hash: KeyHash,
         key: K,
         value: V,
-        terms: Terms,
+        placement: Placement,
     ) {
+        self.note_write();
         stripe.flights.fence(hash, |loading| *loading == key);
-        let aftermath = self.put(&mut stripe, hash, key, value, terms);
+        let aftermath = self.put(&mut stripe, hash, key, value, placement);
         drop(stripe);
         self.conclude(aftermath);
     }
 
     /// Removes a key, and returns its value if that was live.
     pub(crate) fn invalidate(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> Option<V> {
+        self.note_write();
         let now = self.lifetimes.now();
         let mut stripe = self.store.stripe(hash).write();
         stripe.flights.fence(hash, &is);
@@ -91,6 +94,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
 
     /// Empties the cache in one instant. Maintenance reclaims what it held.
     pub(crate) fn invalidate_all(&self) {
+        self.note_write();
         let now = self.lifetimes.now();
         // With the keeper held too, no pass can act on a slot from before the slots restart.
         let mut keeper = self.reclaimed_keeper();
@@ -106,14 +110,45 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         self.discharge(duty);
     }
 
-    /// Gives a bounded cache a new capacity, and evicts down to it.
-    pub(crate) fn resize(&self, capacity: u64) {
-        let mut keeper = self.keeper.lock();
-        self.budget.store(capacity, Ordering::Relaxed);
-        self.log.resize(capacity);
-        keeper.resize(capacity);
-        drop(keeper);
-        self.catch_up();
+    /// Notes that the cache is no longer as it was built. Called before the change, or under its lock.
+    #[inline]
+    pub(super) fn note_write(&self) {
+        // Every write reads this line, so write it only once.
+        if !self.written.load(Ordering::SeqCst) {
+            self.written.store(true, Ordering::SeqCst);
+        }
+    }
+
+    /// Keeps serving a key's value, but has the next read refresh it.
+    pub(crate) fn mark_stale(&self, hash: KeyHash, is: impl Fn(&K) -> bool) {
+        self.note_write();
+        let mut stripe = self.store.stripe(hash).write();
+        stripe.flights.fence(hash, &is);
+        stripe.table.mark_stale(hash, is);
+    }
+
+    pub(crate) fn invalidate_tag(&self, tag: &str) {
+        self.note_write();
+        for lock in self.store.stripes() {
+            lock.write().flights.fence_tagged(tag);
+            let mut last = None;
+            while let (now, mut stripe) = (self.lifetimes.now(), lock.write())
+                && let Some((slot, hash)) = stripe
+                    .table
+                    .tags()
+                    .and_then(|tags| tags.next_member(tag, last))
+                && let Some(removed) = stripe.table.remove(hash, |record| record.id().slot == slot)
+            {
+                last = Some(slot);
+                // A refresh may have begun from this value since the fence above.
+                stripe
+                    .flights
+                    .fence(hash, |loading| *loading == removed.key);
+                let aftermath = self.after_removal(removed, RemovalCause::Explicit, now);
+                drop(stripe);
+                self.conclude(aftermath);
+            }
+        }
     }
 
     /// The heaviest entry that fits.
@@ -130,8 +165,9 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         hash: KeyHash,
         key: K,
         value: V,
-        terms: Terms,
+        placement: Placement,
     ) -> Aftermath<K, V> {
+        let terms = placement.terms;
         let now = terms.schedule.written;
         let refuse = |key, value, removal: Aftermath<K, V>| Aftermath {
             refused: Some(self.notice(key, value, RemovalCause::Size)),
@@ -150,7 +186,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         }
         let (id, old) = match stripe
             .table
-            .store(hash, key, value, terms, &self.store.rehash)
+            .store(hash, key, value, placement, &self.store.rehash)
         {
             Stored::New(id) => (id, None),
             Stored::Over(id, old) => (id, Some(self.notice_of(old, RemovalCause::Replaced, now))),
@@ -206,7 +242,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         self.log(Event::Put(Put {
             address,
             weight: terms.weight,
-            deadline: terms.schedule.expires,
+            deadline: terms.schedule.expires + self.lifetimes.grace(),
         }))
     }
 

@@ -204,6 +204,11 @@ impl WriteLog {
         Duty { attend, pressure }
     }
 
+    /// Notes work that is no event, and returns whether the caller must see to it.
+    pub(super) fn nudge(&self) -> bool {
+        self.state.lock().advance()
+    }
+
     /// Forgets the waiting events, whose entries have all been cleared. That is work in itself.
     pub(super) fn clear(&self) -> Duty {
         let mut state = self.state.lock();

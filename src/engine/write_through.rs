@@ -43,11 +43,13 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         key: K,
         id: LoadId,
     ) -> Result<WriteTicket<K>, Error> {
+        let tags = self.tags_of(&key);
         let mut stripe = self.store.stripe(hash).write();
         self.admit_load().map_err(Error::new)?;
+        self.note_write();
         let line = match stripe.flights.writes.of(hash, |writing| *writing == key) {
             Some(open) => open.line.clone(),
-            None => stripe.flights.writes.open(hash, key.clone()),
+            None => stripe.flights.writes.open(hash, key.clone(), tags),
         };
         let _waits_for_earlier = line
             .last()
@@ -86,7 +88,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 .ok(),
             Op::Keep | Op::Remove => None,
         };
-        let (stripe, terms) = locked.unzip();
+        let (stripe, placement) = locked.unzip();
         let mut stripe = stripe.unwrap_or_else(|| self.store.stripe(hash).write());
 
         let is = |other: &K| *other == key;
@@ -105,10 +107,10 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let closed = next
             .is_none()
             .then(|| stripe.flights.writes.close(hash, &line));
-        let (aftermath, unused) = match (op, terms) {
+        let (aftermath, unused) = match (op, placement) {
             (op, _) if !ran => (Aftermath::NONE, Some((key, op))),
-            (Op::Put(value), Some(terms)) if !overlapped => {
-                (self.put(&mut stripe, hash, key, value, terms), None)
+            (Op::Put(value), Some(placement)) if !overlapped => {
+                (self.put(&mut stripe, hash, key, value, placement), None)
             }
             (Op::Keep, _) if !overlapped => (Aftermath::NONE, Some((key, Op::Keep))),
             (op, _) => (

@@ -1,78 +1,18 @@
-//! Loads many keys in one call of the origin.
-//!
-//! Each key still has a flight of its own, so single-key callers share them both ways, and a write
-//! fences only its own key.
+//! The path of a call for many keys: take what is cached, join what is loading, and lead the rest.
 
 use std::collections::{HashMap, HashSet};
 use std::future::poll_fn;
 use std::sync::Arc;
 
 use super::Loads;
-use super::call::{Call, LoadFuture};
-use super::job::Flights;
+use super::call::LoadFuture;
 use super::loader::Origin;
-use super::runtime::Runtime;
-use crate::engine::cycle::{Edge, LoadId};
-use crate::engine::{
-    Boarding, CacheKey, CacheValue, Engine, Freshness, Loaded, Pilot, Purpose, Ticket, Waiter,
-};
-use crate::error::{Error, ErrorKind, LoadError};
-use crate::panics::{contain, discard};
+use super::manifest::Manifest;
+use crate::engine::{Boarding, CacheKey, CacheValue, Engine, Freshness, Outcome, Pilot, Waiter};
+use crate::error::{Error, ErrorKind};
+use crate::panics::contain;
 use crate::policy::KeyHash;
-
-/// The flights that one bulk call leads.
-pub(super) struct Manifest<K> {
-    id: LoadId,
-    flights: Vec<(K, Ticket, Purpose)>,
-    /// Each flight waits for the call, so that a cycle through the call is seen.
-    edges: Vec<Edge>,
-}
-
-impl<K: CacheKey> Manifest<K> {
-    pub(super) fn new() -> Self {
-        Self {
-            id: LoadId::fresh(),
-            flights: Vec::new(),
-            edges: Vec::new(),
-        }
-    }
-
-    pub(super) fn add(&mut self, key: K, ticket: Ticket, purpose: Purpose) {
-        self.edges.push(Edge::add_new(ticket.id(), self.id));
-        self.flights.push((key, ticket, purpose));
-    }
-
-    fn keys(&self) -> Vec<K> {
-        self.flights.iter().map(|(key, ..)| key.clone()).collect()
-    }
-}
-
-impl<K: CacheKey, V: CacheValue> Flights<K, V> for Manifest<K> {
-    type Loaded = Vec<(K, V)>;
-
-    fn tickets(&self) -> impl Iterator<Item = &Ticket> {
-        self.flights.iter().map(|(_, ticket, _)| ticket)
-    }
-
-    fn finish(self, engine: &Engine<K, V>, result: Result<Self::Loaded, LoadError>) {
-        let by_key =
-            |pairs| contain(|| HashMap::<K, V>::from_iter(pairs)).map_err(LoadError::panicked);
-        let mut result = result.and_then(by_key);
-        for (key, ticket, _) in self.flights {
-            let loaded = match result.as_mut().map(|values| values.remove_entry(&key)) {
-                Ok(Some((returned, value))) => {
-                    discard(returned);
-                    Ok(Loaded::New(value))
-                }
-                Ok(None) => Err(LoadError::new(ErrorKind::Missing).no_stale()),
-                Err(error) => Err(error.duplicate()),
-            };
-            engine.finish(ticket, loaded);
-            discard(key);
-        }
-        result.into_iter().flatten().for_each(discard);
-    }
-}
+use crate::values::Purpose;
 
 /// What a bulk caller has, and what it waits for.
 struct Gathering<K, V> {
@@ -98,13 +38,17 @@ impl<K: CacheKey, V: CacheValue> Gathering<K, V> {
         }
     }
 
-    async fn collect(mut self) -> Result<HashMap<K, V>, Error> {
+    fn accept(&mut self, engine: &Engine<K, V>, key: K, outcome: Outcome<V>) {
+        self.record(key, outcome.map(|answer| answer.accept(engine.counters())));
+    }
+
+    async fn collect(mut self, engine: &Engine<K, V>) -> Result<HashMap<K, V>, Error> {
         let mut waiters = std::mem::take(&mut self.waiters).into_iter();
         while self.failure.is_none()
             && let Some((key, mut waiter)) = waiters.next()
         {
             let outcome = poll_fn(|cx| waiter.poll(cx)).await;
-            self.record(key, outcome.map(|answer| answer.value));
+            self.accept(engine, key, outcome);
         }
         self.failure.map_or(Ok(self.values), Err)
     }
@@ -127,7 +71,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         load: impl FnOnce(Vec<K>) -> LoadFuture<Vec<(K, V)>>,
     ) -> Result<HashMap<K, V>, Error> {
         self.engine.revive_janitor();
-        let (mut gathering, mut manifest) = (Gathering::new(), Manifest::new());
+        let (mut gathering, mut manifest) = (Gathering::new(), Manifest::new(None));
         let runtime = self.services.task.runtime();
         for (hash, key) in distinct(keys) {
             let means = runtime.as_ref().map(|_| ()).map_err(|&kind| kind);
@@ -138,9 +82,9 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             }
         }
         if let Ok(runtime) = &runtime {
-            self.spawn_bulk(runtime, manifest, load);
+            manifest.dispatch(self.engine, runtime, load);
         }
-        gathering.collect().await
+        gathering.collect(self.engine).await
     }
 
     /// As `fetch_all`, through a cache's own loader.
@@ -163,7 +107,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 break;
             }
         }
-        gathering.collect().await
+        gathering.collect(self.engine).await
     }
 
     /// Finds one key's value, or a flight that will bring it.
@@ -194,32 +138,8 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 gathering.waiters.push((key, self.engine.wait_for(&ticket)));
                 manifest.add(copy, ticket, Purpose::Demand);
             }
-            Boarding::Refused(error) => gathering.record(key, Err(error)),
+            Boarding::Refused(outcome) => gathering.accept(self.engine, key, outcome),
             Boarding::Busy => gathering.record(key, Err(Error::new(ErrorKind::Cancelled))),
-        }
-    }
-
-    pub(super) fn spawn_bulk(
-        self,
-        runtime: &Runtime,
-        manifest: Manifest<K>,
-        load: impl FnOnce(Vec<K>) -> LoadFuture<Vec<(K, V)>>,
-    ) {
-        if manifest.flights.is_empty() {
-            return;
-        }
-        let counters = self.engine.counters();
-        counters.loads.bump();
-        if manifest
-            .flights
-            .iter()
-            .any(|(.., purpose)| *purpose == Purpose::Background)
-        {
-            counters.refreshes.bump();
-        }
-        match runtime.enter(|| Call::make(manifest.id, || load(manifest.keys()))) {
-            Ok(call) => drop(self.spawn(runtime, manifest, call)),
-            Err(error) => manifest.finish(self.engine, counters.count_failure(Err(error))),
         }
     }
 }

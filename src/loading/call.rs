@@ -8,28 +8,44 @@ use crate::clock::Clock;
 use crate::engine::cycle::LoadId;
 use crate::error::{ErrorKind, LoadError};
 use crate::panics::{contain, discard};
+use crate::telemetry::LoadSpan;
 use crate::time::Tick;
 
 pub(crate) type LoadFuture<T> = Pin<Box<dyn Future<Output = Result<T, LoadError>> + Send>>;
 
 pub(super) struct Call<F> {
     id: LoadId,
+    span: LoadSpan,
     future: Option<F>,
 }
 
 impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Call<F> {
+    /// A call that has yet to be made.
     #[inline]
-    pub(super) fn make(id: LoadId, make: impl FnOnce() -> F) -> Result<Self, LoadError> {
-        let future = contain(|| id.enter(make)).map_err(LoadError::panicked)?;
-        Ok(Self::new(id, future))
+    pub(super) fn new(id: LoadId, span: LoadSpan) -> Self {
+        Self {
+            id,
+            span,
+            future: None,
+        }
+    }
+
+    /// A call of users' code that is no load.
+    pub(super) fn untraced(id: LoadId, make: impl FnOnce() -> F) -> Result<Self, LoadError> {
+        let mut call = Self::new(id, LoadSpan::NONE);
+        call.make(make).map(|()| call)
     }
 
     #[inline]
-    pub(super) fn new(id: LoadId, future: F) -> Self {
-        Self {
-            id,
-            future: Some(future),
-        }
+    pub(super) fn make(&mut self, make: impl FnOnce() -> F) -> Result<(), LoadError> {
+        self.future = Some(
+            contain(|| self.span.in_scope(|| self.id.enter(make))).map_err(LoadError::panicked)?,
+        );
+        Ok(())
+    }
+
+    pub(super) fn span(&self) -> &LoadSpan {
+        &self.span
     }
 
     /// The future is dropped before its result is given, so all that it held is released first.
@@ -38,7 +54,10 @@ impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Call<F> {
         let Some(future) = &mut self.future else {
             return Poll::Pending;
         };
-        let result = match contain(|| self.id.enter(|| Pin::new(future).poll(cx))) {
+        let result = match contain(|| {
+            self.span
+                .in_scope(|| self.id.enter(|| Pin::new(future).poll(cx)))
+        }) {
             Ok(Poll::Pending) => return Poll::Pending,
             Ok(Poll::Ready(result)) => result,
             Err(panic) => Err(LoadError::panicked(panic)),
@@ -52,16 +71,8 @@ impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Call<F> {
         clock: &Clock,
         deadline: Tick,
     ) -> Result<T, LoadError> {
-        // A loader that is always ready uses up tokio's budget, which would silence the timer.
-        let mut timeout = pin!(tokio::task::unconstrained(clock.sleep_until(deadline)));
-        poll_fn(|cx| match self.poll(cx) {
-            Poll::Pending => timeout
-                .as_mut()
-                .poll(cx)
-                .map(|()| self.end(Err(LoadError::new(ErrorKind::Timeout)))),
-            ready => ready,
-        })
-        .await
+        let result = until(clock, deadline, poll_fn(|cx| self.poll(cx))).await;
+        result.unwrap_or_else(|| self.end(Err(LoadError::new(ErrorKind::Timeout))))
     }
 
     /// Drops the future. If that panics, the panic is the result.
@@ -82,4 +93,19 @@ impl<F> Drop for Call<F> {
     fn drop(&mut self) {
         discard(self.future.take());
     }
+}
+
+/// The future's output, unless `deadline` comes first.
+pub(super) async fn until<F: Future + Unpin>(
+    clock: &Clock,
+    deadline: Tick,
+    mut future: F,
+) -> Option<F::Output> {
+    // A future that is always ready uses up tokio's budget, which would silence the timer.
+    let mut timeout = pin!(tokio::task::unconstrained(clock.sleep_until(deadline)));
+    poll_fn(|cx| match Pin::new(&mut future).poll(cx) {
+        Poll::Ready(output) => Poll::Ready(Some(output)),
+        Poll::Pending => timeout.as_mut().poll(cx).map(|()| None),
+    })
+    .await
 }

@@ -4,19 +4,21 @@ use std::future::poll_fn;
 use std::task::{Context, Poll, Waker, ready};
 
 use super::Loads;
-use super::call::Call;
+use super::attempt::Attempt;
+use super::batch::Batcher;
+use super::job;
 use super::runtime::Runtime;
 use super::source::Source;
-use crate::engine::cycle::LoadId;
+use crate::engine::cycle::{Edge, LoadId};
 use crate::engine::{
-    Answer, Boarding, CacheKey, CacheValue, Detail, Freshness, Pilot, Refresh, Terms, Ticket,
+    Boarding, CacheKey, CacheValue, Detail, Freshness, Outcome, Pilot, Refresh, Terms, Ticket,
     Waiter,
 };
 use crate::error::{Error, ErrorKind};
 use crate::key::Key;
 use crate::panics::{Panic, contain, discard, quietly};
 use crate::policy::KeyHash;
-use crate::values::{Entry, Status};
+use crate::values::{Entry, Purpose, Status};
 
 /// A call's answer, with the detail that it asked for.
 pub(super) type Fetched<V, D> = Result<(V, D, Status), Error>;
@@ -30,6 +32,7 @@ pub(crate) enum Step<K, V, L, D> {
 
 pub(crate) struct Waiting<K, V, L> {
     waiter: Waiter<V>,
+    occasion: Occasion,
     /// A caller who joined keeps its means, in case the leader hands it the turn.
     spare: Option<Request<K, L>>,
 }
@@ -47,11 +50,6 @@ enum Occasion {
     /// The load that it had joined was handed over. Its lookup is already counted.
     Retry,
     Reload,
-}
-
-#[inline]
-fn fetched<V, D: Detail>(outcome: Result<Answer<V>, Error>, status: Status) -> Fetched<V, D> {
-    outcome.map(|answer| (answer.value, D::of(|| answer.terms), status))
 }
 
 impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
@@ -120,13 +118,18 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         loop {
             let outcome = ready!(waiting.waiter.poll(cx));
             let Some(Request { hash, key, source }) = waiting.spare.take() else {
-                return Poll::Ready(fetched(outcome, Status::Loaded));
+                return Poll::Ready(self.fetched(outcome, Status::Loaded, waiting.occasion));
             };
             if !outcome.as_ref().is_err_and(Error::is_handed_over) {
                 discard(key);
-                return Poll::Ready(fetched(outcome, Status::Joined));
+                return Poll::Ready(self.fetched(outcome, Status::Joined, waiting.occasion));
             }
-            match self.seek(hash, key, source, Occasion::Retry) {
+            let occasion = if waiting.occasion == Occasion::Reload {
+                Occasion::Reload
+            } else {
+                Occasion::Retry
+            };
+            match self.seek(hash, key, source, occasion) {
                 Step::Done(fetched) => return Poll::Ready(fetched),
                 Step::Wait(again) => *waiting = again,
             }
@@ -161,20 +164,45 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         let request = Request { hash, key, source };
         let outcome = match boarding {
             Boarding::Lead { ticket, old, means } => {
-                return self.lead(&means, ticket, request, old);
+                return self.lead(&means, ticket, request, old, occasion);
             }
             Boarding::Join(waiter) => {
                 return Step::Wait(Box::new(Waiting {
                     waiter,
+                    occasion,
                     spare: Some(request),
                 }));
             }
             Boarding::Arrived(answer) => Ok(answer),
-            Boarding::Refused(error) => Err(error),
+            Boarding::Refused(outcome) => outcome,
             Boarding::Busy => Err(Error::new(ErrorKind::Cancelled)),
         };
         discard(request.key);
-        Step::Done(fetched(outcome, Status::Hit))
+        Step::Done(self.fetched(outcome, Status::Hit, occasion))
+    }
+
+    #[inline]
+    fn fetched<D: Detail>(
+        self,
+        outcome: Outcome<V>,
+        status: Status,
+        occasion: Occasion,
+    ) -> Fetched<V, D> {
+        let answer = outcome?;
+        let detail = D::of(|| answer.terms);
+        match &answer.stands_in_for {
+            None => Ok((answer.value, detail, status)),
+            Some(error) if occasion == Occasion::Reload => Err(error.clone()),
+            Some(_) => Ok((answer.accept(self.engine.counters()), detail, Status::Stale)),
+        }
+    }
+
+    #[inline]
+    fn batcher(self, source: &impl Source<K, V>) -> Option<Batcher<'_, K, V>> {
+        Some(Batcher {
+            origin: source.bulk_origin()?,
+            batching: self.engine.batching()?,
+        })
     }
 
     #[cold]
@@ -193,38 +221,51 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         ticket: Ticket,
         request: Request<K, L>,
         old: Option<V>,
+        occasion: Occasion,
     ) -> Step<K, V, L, D> {
-        let counters = self.engine.counters();
-        counters.loads.bump();
+        let (Request { key, source, .. }, id) = (request, ticket.id());
+        let edge = Edge::from_current(id);
+        let wait = |outcome, edge| {
+            Step::Wait(Box::new(Waiting {
+                waiter: Waiter::new(id, outcome, edge),
+                occasion,
+                spare: None,
+            }))
+        };
+        if let Some(batcher) = self
+            .batcher(&source)
+            .filter(|_| occasion != Occasion::Reload)
+        {
+            return wait(
+                batcher.add(self.engine, runtime, key, ticket, Purpose::Demand),
+                edge,
+            );
+        }
         // A chain of loaders that each ran inside the last would overflow the stack.
         let in_place = runtime.is_current() && LoadId::current().is_none();
         let result = match runtime
-            .enter(|| Call::make(ticket.id(), || request.source.start(request.key, old)))
+            .enter(|| Attempt::make(self.engine, id, Purpose::Demand, || source.start(key, old)))
         {
-            Ok(mut call) => {
+            Ok(mut attempt) => {
                 // No wake-up is lost with this waker: the task begins with a poll of its own.
                 let mut cx = Context::from_waker(Waker::noop());
-                match if in_place {
-                    call.poll(&mut cx)
+                match if in_place && !attempt.is_queued() {
+                    attempt.poll(&mut cx)
                 } else {
                     Poll::Pending
                 } {
-                    Poll::Ready(result) => result,
+                    Poll::Ready(result) => attempt.end(self.engine, result),
                     Poll::Pending => {
-                        let waiter = self.spawn_one(runtime, ticket, call);
-                        return Step::Wait(Box::new(Waiting {
-                            waiter,
-                            spare: None,
-                        }));
+                        return wait(job::spawn(self.engine, runtime, ticket, attempt), edge);
                     }
                 }
             }
             Err(error) => Err(error),
         };
-        Step::Done(fetched(
-            self.engine
-                .finish_in_place(ticket, counters.count_failure(result)),
+        Step::Done(self.fetched(
+            self.engine.finish_in_place(ticket, result),
             Status::Loaded,
+            occasion,
         ))
     }
 
@@ -253,14 +294,17 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 .engine
                 .board_refresh(hash, &key, |old| L::WANTS_OLD.then(|| old.clone()));
             let Some((ticket, old)) = boarded else { return };
-            let counters = self.engine.counters();
-            counters.loads.bump();
-            counters.refreshes.bump();
-            match runtime.enter(|| Call::make(ticket.id(), || source.start(key, old))) {
-                Ok(call) => drop(self.spawn_one(&runtime, ticket, call)),
-                Err(error) => self
-                    .engine
-                    .finish(ticket, counters.count_failure(Err(error))),
+            if let Some(batcher) = self.batcher(&source) {
+                return drop(batcher.add(self.engine, &runtime, key, ticket, Purpose::Background));
+            }
+            self.engine.counters().refreshes.bump();
+            match runtime.enter(|| {
+                Attempt::make(self.engine, ticket.id(), Purpose::Background, || {
+                    source.start(key, old)
+                })
+            }) {
+                Ok(attempt) => drop(job::spawn(self.engine, &runtime, ticket, attempt)),
+                Err(error) => self.engine.finish(ticket, Err(error)),
             }
         });
         Status::Refreshing

@@ -5,7 +5,7 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
 use super::Loads;
-use super::call::Call;
+use super::attempt::Attempt;
 use super::runtime::caller_has_timers;
 use crate::engine::cycle::Edge;
 use crate::engine::{Boarding, CacheKey, CacheValue, Engine, Loaded, Outcome, Pilot, Ticket};
@@ -14,16 +14,24 @@ use crate::key::Key;
 use crate::panics::{contain, discard};
 use crate::policy::KeyHash;
 use crate::time::Tick;
+use crate::values::Purpose;
 
 /// The leader's hold on a flight. If the leader is dropped, a waiter gets the turn.
-struct Lead<'a, K: CacheKey, V: CacheValue> {
+struct Lead<'a, K: CacheKey, V: CacheValue, F: Future<Output = Result<V, LoadError>> + Unpin> {
     engine: &'a Engine<K, V>,
     ticket: Option<Ticket>,
+    attempt: Attempt<F>,
 }
 
-impl<K: CacheKey, V: CacheValue> Drop for Lead<'_, K, V> {
+impl<K: CacheKey, V: CacheValue, F: Future<Output = Result<V, LoadError>> + Unpin> Drop
+    for Lead<'_, K, V, F>
+{
     fn drop(&mut self) {
         if let Some(ticket) = self.ticket.take() {
+            discard(
+                self.attempt
+                    .end(self.engine, Err(LoadError::new(ErrorKind::Cancelled))),
+            );
             self.engine.hand_over_flight(ticket);
         }
     }
@@ -78,12 +86,12 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                     Err(error) if error.is_handed_over() => {}
                     outcome => break outcome,
                 },
-                Boarding::Refused(error) => break Err(error),
+                Boarding::Refused(outcome) => break outcome,
                 Boarding::Busy => break Err(Error::new(ErrorKind::Cancelled)),
             }
         };
         discard(key);
-        outcome.map(|answer| answer.value)
+        outcome.map(|answer| answer.accept(self.engine.counters()))
     }
 
     async fn lead_inline(
@@ -91,31 +99,33 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         ticket: Ticket,
         load: impl Future<Output = Result<V, LoadError>>,
     ) -> Outcome<V> {
-        let (id, clock) = (ticket.id(), self.engine.clock());
-
-        let mut lead = Lead {
-            engine: self.engine,
-            ticket: Some(ticket),
+        let (engine, clock) = (&**self.engine, self.engine.clock());
+        let _waits = Edge::from_current(ticket.id());
+        let load = pin!(Some(load));
+        let mut lead = match Attempt::make(engine, ticket.id(), Purpose::Demand, || Pinned(load)) {
+            Ok(attempt) => Lead {
+                engine,
+                ticket: Some(ticket),
+                attempt,
+            },
+            Err(error) => return engine.finish_in_place(ticket, Err(error)),
         };
-        self.engine.counters().loads.bump();
-        let _waits = Edge::from_current(id);
-        let started = clock.now();
+        let now = clock.now();
+        lead.attempt.time_from(now);
         // The caller may be on another executor, with no timers to time it by.
-        let has_timers = clock.is_manual() || caller_has_timers();
-        let deadline = if has_timers {
-            started + self.engine.config().load_timeout().into()
+        let deadline = if clock.is_manual() || caller_has_timers() {
+            now + engine.load_timeout()
         } else {
             Tick::NEVER
         };
 
-        let load = pin!(Some(load));
-        let result = Call::new(id, Pinned(load)).run_until(clock, deadline).await;
-        let counters = self.engine.counters();
-        counters.add_load_time(clock.now().since(started).into());
+        let result = lead
+            .attempt
+            .run_until(|| Some(engine), clock, deadline)
+            .await;
+        let result = lead.attempt.end(engine, result).map(Loaded::New);
         match lead.ticket.take() {
-            Some(ticket) => self
-                .engine
-                .finish_in_place(ticket, counters.count_failure(result).map(Loaded::New)),
+            Some(ticket) => engine.finish_in_place(ticket, result),
             None => Err(Error::new(ErrorKind::Cancelled)),
         }
     }

@@ -8,12 +8,13 @@ use std::sync::{Arc, Weak};
 
 use futures_util::future::{Either, select};
 
-use super::Loads;
-use super::call::{Call, LoadFuture};
+use super::attempt::Attempt;
+use super::call::LoadFuture;
 use super::runtime::Runtime;
-use crate::engine::{CacheKey, CacheValue, Engine, Loaded, Outcome, Ticket, Waiter};
+use crate::engine::{CacheKey, CacheValue, Engine, Loaded, Outcome, Ticket};
 use crate::error::{ErrorKind, LoadError};
 use crate::latch::Latch;
+use crate::panics::discard;
 use crate::time::Tick;
 
 /// The flights that one loader call is for.
@@ -21,6 +22,11 @@ pub(super) trait Flights<K, V>: Send + 'static {
     type Loaded: Send + 'static;
 
     fn tickets(&self) -> impl Iterator<Item = &Ticket>;
+
+    /// When the first of them was asked for, if that was before now.
+    fn opened(&self) -> Option<Tick> {
+        None
+    }
 
     fn finish(self, engine: &Engine<K, V>, result: Result<Self::Loaded, LoadError>);
 }
@@ -41,20 +47,16 @@ struct Job<K, V, T: Flights<K, V>> {
     /// Weak, so that a load does not keep its cache alive.
     engine: Weak<Engine<K, V>>,
     flights: Option<T>,
-    call: Call<LoadFuture<T::Loaded>>,
-    started: Tick,
+    attempt: Attempt<LoadFuture<T::Loaded>>,
 }
 
 impl<K, V, T: Flights<K, V>> Job<K, V, T> {
     fn finish(&mut self, result: Result<T::Loaded, LoadError>) {
-        let result = self.call.end(result);
-        if let Some(flights) = self.flights.take()
-            && let Some(engine) = self.engine.upgrade()
-        {
-            engine
-                .counters()
-                .add_load_time(engine.clock().now().since(self.started).into());
-            flights.finish(&engine, engine.counters().count_failure(result));
+        match (self.flights.take(), self.engine.upgrade()) {
+            (Some(flights), Some(engine)) => {
+                flights.finish(&engine, self.attempt.end(&engine, result))
+            }
+            (flights, _) => discard((flights, result)),
         }
     }
 }
@@ -67,46 +69,40 @@ impl<K, V, T: Flights<K, V>> Drop for Job<K, V, T> {
     }
 }
 
-impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
-    /// Moves a load to a task, and returns a way to wait for it.
-    pub(super) fn spawn_one(
-        self,
-        runtime: &Runtime,
-        ticket: Ticket,
-        call: Call<LoadFuture<Loaded<V>>>,
-    ) -> Waiter<V> {
-        Waiter::new(ticket.id(), self.spawn(runtime, ticket, call))
-    }
-
-    /// Moves a load to a task, and returns where the outcome of its last flight will appear.
-    pub(super) fn spawn<T: Flights<K, V>>(
-        self,
-        runtime: &Runtime,
-        flights: T,
-        call: Call<LoadFuture<T::Loaded>>,
-    ) -> Arc<Latch<Outcome<V>>> {
-        let clock = self.engine.clock().clone();
-        let started = runtime.enter(|| clock.now());
-        let deadline = started + self.engine.config().load_timeout().into();
-        let outcomes = flights
-            .tickets()
-            .map(|ticket| self.engine.detach(ticket, deadline));
-        let outcome = outcomes.reduce(|_, last| last).unwrap_or_default();
-        // Only a cache that is being dropped ends a flight before its task does.
-        let abandoned = outcome.clone().watch();
-        let mut job = Job {
-            engine: Arc::downgrade(self.engine),
-            flights: Some(flights),
-            call,
-            started,
-        };
-        runtime.spawn(async move {
-            let result = match select(pin!(job.call.run_until(&clock, deadline)), abandoned).await {
+/// Moves a load to a task, and returns where the outcome of its last flight will appear.
+pub(super) fn spawn<K: CacheKey, V: CacheValue, T: Flights<K, V>>(
+    engine: &Arc<Engine<K, V>>,
+    runtime: &Runtime,
+    flights: T,
+    mut attempt: Attempt<LoadFuture<T::Loaded>>,
+) -> Arc<Latch<Outcome<V>>> {
+    let clock = engine.clock().clone();
+    let now = runtime.enter(|| clock.now());
+    attempt.time_from(now);
+    let deadline = flights.opened().unwrap_or(now) + engine.load_timeout();
+    let outcomes = flights
+        .tickets()
+        .map(|ticket| engine.detach(ticket, deadline));
+    let outcome = outcomes.reduce(|_, last| last).unwrap_or_default();
+    // Only a cache that is being dropped ends a flight before its task does.
+    let abandoned = outcome.clone().watch();
+    let mut job = Job {
+        engine: Arc::downgrade(engine),
+        flights: Some(flights),
+        attempt,
+    };
+    runtime.spawn(async move {
+        let result = {
+            let run = pin!(
+                job.attempt
+                    .run_until(|| job.engine.upgrade(), &clock, deadline)
+            );
+            match select(run, abandoned).await {
                 Either::Left((result, _)) => result,
                 Either::Right(_) => Err(LoadError::new(ErrorKind::Cancelled)),
-            };
-            job.finish(result);
-        });
-        outcome
-    }
+            }
+        };
+        job.finish(result);
+    });
+    outcome
 }

@@ -7,9 +7,11 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::call::LoadFuture;
+use super::manifest::Manifest;
 use crate::engine::{CacheKey, CacheValue};
 use crate::error::LoadError;
 use crate::panics::quietly;
+use crate::sync::Mutex;
 use crate::values::Reload;
 
 type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
@@ -123,7 +125,8 @@ where
 pub(crate) struct Origin<K, V> {
     pub(super) loader: Box<dyn Loader<K, V>>,
     /// Whether it has a `load_all` of its own.
-    pub(crate) loads_in_bulk: bool,
+    pub(super) loads_in_bulk: bool,
+    pub(super) open_batch: Mutex<Option<Manifest<K>>>,
 }
 
 impl<K: CacheKey, V: CacheValue> Origin<K, V> {
@@ -134,6 +137,7 @@ impl<K: CacheKey, V: CacheValue> Origin<K, V> {
         Self {
             loader: Box::new(loader),
             loads_in_bulk: !DEFAULT_WAS_CALLED.get(),
+            open_batch: Mutex::new(None),
         }
     }
 

@@ -1,5 +1,7 @@
 //! Runs loads and upkeep on tokio.
 
+mod attempt;
+mod batch;
 mod bulk;
 mod call;
 mod fetch;
@@ -8,6 +10,7 @@ mod inline;
 mod janitor;
 mod job;
 mod loader;
+mod manifest;
 mod notifier;
 mod runtime;
 mod source;
@@ -68,8 +71,12 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             runtime::yield_now().await;
         }
         self.catch_up().await;
+        while self.engine.purge_step() {
+            runtime::yield_now().await;
+        }
         wait_for_all(self.engine.watch_deliveries()).await;
         wait_for_all(self.services.notifier.as_ref().and_then(Notifier::watch)).await;
+        self.engine.publish();
     }
 
     async fn catch_up(self) {

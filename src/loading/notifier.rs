@@ -152,7 +152,7 @@ impl<K: CacheKey, V: CacheValue> Courier<K, V> {
             match item {
                 Item::Marker(marker) => marker.set(()),
                 Item::Notice(key, value, cause) => {
-                    if let Ok(mut call) = Call::make(LoadId::fresh(), || {
+                    if let Ok(mut call) = Call::untraced(LoadId::fresh(), || {
                         (notifier.listener)(key, value, cause).map(Ok)
                     }) {
                         // A listener's panic has nobody to go to.

@@ -15,6 +15,12 @@ pub(crate) trait Source<K, V> {
     const WANTS_OLD: bool;
 
     fn start(self, key: K, old: Option<V>) -> LoadFuture<Loaded<V>>;
+
+    /// The loader whose batches this load can join.
+    #[inline]
+    fn bulk_origin(&self) -> Option<&Arc<Origin<K, V>>> {
+        None
+    }
 }
 
 /// The closure of `get_with`.
@@ -51,6 +57,10 @@ where
 
 impl<K: CacheKey, V: CacheValue> Source<K, V> for &Arc<Origin<K, V>> {
     const WANTS_OLD: bool = true;
+
+    fn bulk_origin(&self) -> Option<&Arc<Origin<K, V>>> {
+        self.loads_in_bulk.then_some(self)
+    }
 
     fn start(self, key: K, old: Option<V>) -> LoadFuture<Loaded<V>> {
         let origin = self.clone();

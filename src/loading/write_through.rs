@@ -60,12 +60,9 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             ticket.turn.begins.clone().watch(),
             ticket.turn.ends.clone().watch(),
         );
-        match runtime.enter(|| Call::make(id, || write(key))) {
+        match runtime.enter(|| Call::untraced(id, || write(key))) {
             Ok(call) => {
-                let (clock, timeout) = (
-                    self.engine.clock().clone(),
-                    self.engine.config().load_timeout(),
-                );
+                let (clock, timeout) = (self.engine.clock().clone(), self.engine.load_timeout());
                 let mut write = Write {
                     engine: Arc::downgrade(self.engine),
                     ticket: Some(ticket),
@@ -73,10 +70,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 };
                 runtime.spawn(async move {
                     begins.await;
-                    let result = write
-                        .call
-                        .run_until(&clock, clock.now() + timeout.into())
-                        .await;
+                    let result = write.call.run_until(&clock, clock.now() + timeout).await;
                     write.finish(result);
                 });
             }

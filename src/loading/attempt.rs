@@ -1,0 +1,138 @@
+//! One load, from its place in the limiter's queue to the record of how it went.
+
+use std::future::poll_fn;
+use std::task::{Context, Poll};
+
+use super::call::{Call, until};
+use crate::clock::Clock;
+use crate::engine::cycle::LoadId;
+use crate::engine::{Engine, Permit};
+use crate::error::{ErrorKind, LoadError};
+use crate::panics::quietly;
+use crate::telemetry::{Ending, LoadSpan, warn_of_failed_refresh};
+use crate::time::Tick;
+use crate::values::Purpose;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Queued,
+    /// Since then, if it has been worth reading the clock.
+    Running(Option<Tick>),
+    Ended,
+}
+
+pub(super) struct Attempt<F> {
+    call: Call<F>,
+    permit: Option<Permit>,
+    purpose: Purpose,
+    stage: Stage,
+}
+
+impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Attempt<F> {
+    /// Makes the loader's future, unless the limiter has no place for it.
+    #[inline]
+    pub(super) fn make<K, V>(
+        engine: &Engine<K, V>,
+        id: LoadId,
+        purpose: Purpose,
+        make: impl FnOnce() -> F,
+    ) -> Result<Self, LoadError> {
+        let permit = engine.request_permit(id, purpose).map_err(LoadError::new)?;
+        let call = Call::new(id, LoadSpan::new(engine.name(), purpose));
+        let mut attempt = Self {
+            call,
+            permit,
+            purpose,
+            stage: Stage::Queued,
+        };
+        if !attempt.permit.as_ref().is_some_and(Permit::is_queued) {
+            attempt.begin(engine);
+        }
+        match attempt.call.make(make) {
+            Ok(()) => Ok(attempt),
+            Err(error) => {
+                attempt.record(engine, Err(&error));
+                Err(error)
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_queued(&self) -> bool {
+        self.stage == Stage::Queued
+    }
+
+    /// Notes that the load has its permit.
+    #[inline]
+    pub(super) fn begin<K, V>(&mut self, engine: &Engine<K, V>) {
+        engine.counters().loads.bump();
+        self.stage = Stage::Running(engine.times_every_load().then(|| engine.clock().now()));
+    }
+
+    /// Times the load from `now`, unless it is queued or is being timed.
+    pub(super) fn time_from(&mut self, now: Tick) {
+        if self.stage == Stage::Running(None) {
+            self.stage = Stage::Running(Some(now));
+        }
+    }
+
+    #[inline]
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<T, LoadError>> {
+        self.call.poll(cx)
+    }
+
+    /// Waits for a permit if need be, and then for the result. `engine` may be gone by then.
+    pub(super) async fn run_until<K, V, E>(
+        &mut self,
+        engine: impl FnOnce() -> Option<E>,
+        clock: &Clock,
+        deadline: Tick,
+    ) -> Result<T, LoadError>
+    where
+        E: std::ops::Deref<Target = Engine<K, V>>,
+    {
+        if self.is_queued()
+            && let Some(permit) = &mut self.permit
+        {
+            let turn = until(clock, deadline, poll_fn(|cx| permit.poll_turn(cx))).await;
+            // Those ahead may have timed out together with it, and the origin is spared the call.
+            let in_time = turn.filter(|_| clock.now() < deadline);
+            in_time
+                .unwrap_or(Err(ErrorKind::Timeout))
+                .map_err(LoadError::new)?;
+            self.begin(&*engine().ok_or_else(|| LoadError::new(ErrorKind::Cancelled))?);
+            self.time_from(clock.now());
+        }
+        self.call.run_until(clock, deadline).await
+    }
+
+    /// Drops the future, gives up the permit, and records the result.
+    #[inline]
+    pub(super) fn end<K, V>(
+        &mut self,
+        engine: &Engine<K, V>,
+        result: Result<T, LoadError>,
+    ) -> Result<T, LoadError> {
+        let result = self.call.end(result);
+        self.record(engine, result.as_ref().map(|_| ()));
+        result
+    }
+
+    #[inline]
+    fn record<K, V>(&mut self, engine: &Engine<K, V>, result: Result<(), &LoadError>) {
+        let ending = match std::mem::replace(&mut self.stage, Stage::Ended) {
+            Stage::Running(since) => engine.load_ended(result, since),
+            Stage::Queued | Stage::Ended => {
+                Ending(result.err().map(|failure| failure.error.kind()))
+            }
+        };
+        self.permit = None;
+        let span = self.call.span();
+        span.end(ending);
+        if self.purpose == Purpose::Background
+            && let Some(kind) = ending.0.filter(|kind| *kind != ErrorKind::Cancelled)
+        {
+            quietly(|| span.in_scope(|| warn_of_failed_refresh(engine.name(), kind)));
+        }
+    }
+}

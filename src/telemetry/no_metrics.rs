@@ -1,0 +1,21 @@
+//! Stands in for the metrics when their feature is off.
+
+use std::time::Duration;
+
+use super::{Ending, Report};
+
+pub(crate) enum Metrics {}
+
+impl Metrics {
+    pub(crate) fn new(_cache: &str) -> Option<Self> {
+        None
+    }
+
+    pub(crate) fn load_ended(&self, _: Ending, _: Duration) {
+        match *self {}
+    }
+
+    pub(crate) fn publish(&self, _: impl FnOnce() -> Report) -> bool {
+        match *self {}
+    }
+}

@@ -1,0 +1,32 @@
+//! Stands in for the spans when their feature is off.
+
+use super::Ending;
+use crate::error::ErrorKind;
+use crate::values::Purpose;
+
+pub(crate) struct LoadSpan;
+
+impl LoadSpan {
+    pub(crate) const NONE: Self = Self;
+
+    #[inline]
+    pub(crate) fn new(_cache: Option<&str>, _: Purpose) -> Self {
+        Self
+    }
+
+    #[inline]
+    pub(crate) fn in_scope<T>(&self, run: impl FnOnce() -> T) -> T {
+        run()
+    }
+
+    #[inline]
+    pub(crate) fn end(&self, _: Ending) {}
+}
+
+/// The loader's own message stays out, as it may quote the key.
+pub(crate) fn warn_of_failed_refresh(cache: Option<&str>, kind: ErrorKind) {
+    log::warn!(
+        "cache {:?}: a background refresh failed: {kind:?}",
+        cache.unwrap_or_default()
+    );
+}

@@ -1,0 +1,49 @@
+//! Reports through `tracing`.
+
+use tracing::{Span, field};
+
+use super::Ending;
+use crate::error::ErrorKind;
+use crate::values::Purpose;
+
+/// The span of one loader call.
+pub(crate) struct LoadSpan(Span);
+
+impl LoadSpan {
+    pub(crate) const NONE: Self = Self(Span::none());
+
+    /// A refresh is not part of the request that started it, which does not wait for it.
+    #[inline]
+    pub(crate) fn new(cache: Option<&str>, purpose: Purpose) -> Self {
+        let span = match purpose {
+            Purpose::Demand => tracing::info_span!(
+                "cortado.load",
+                cache,
+                purpose = "miss",
+                outcome = field::Empty
+            ),
+            Purpose::Background => {
+                tracing::info_span!(parent: None, "cortado.load", cache, purpose = "refresh", outcome = field::Empty)
+            }
+        };
+        if !span.is_disabled() {
+            span.follows_from(Span::current());
+        }
+        Self(span)
+    }
+
+    #[inline]
+    pub(crate) fn in_scope<T>(&self, run: impl FnOnce() -> T) -> T {
+        self.0.in_scope(run)
+    }
+
+    #[inline]
+    pub(crate) fn end(&self, ending: Ending) {
+        self.0.record("outcome", ending.label());
+    }
+}
+
+/// The loader's own message stays out, as it may quote the key.
+pub(crate) fn warn_of_failed_refresh(cache: Option<&str>, kind: ErrorKind) {
+    tracing::warn!(cache, ?kind, "a background refresh failed");
+}
