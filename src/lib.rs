@@ -54,7 +54,6 @@ mod async_cache;
 mod builder;
 mod cache;
 mod clock;
-#[allow(dead_code)]
 mod config;
 mod engine;
 mod error;
@@ -110,6 +109,9 @@ mod manual {
 
     #[doc = include_str!("../docs/guide.md")]
     struct Guide;
+
+    #[doc = include_str!("../docs/configuration.md")]
+    struct Configuration;
 
     #[doc = include_str!("../docs/from-caffeine.md")]
     struct FromCaffeine;

@@ -6,7 +6,7 @@ use crate::origin::Origin;
 use crate::support::*;
 
 #[track_caller]
-fn assert_names<T: std::fmt::Debug>(built: Result<T, ConfigError>, words: &[&str]) {
+pub fn assert_names<T: std::fmt::Debug>(built: Result<T, ConfigError>, words: &[&str]) {
     let error: Box<dyn std::error::Error + Send + Sync> = built.unwrap_err().into();
     let text = error.to_string();
     assert!(words.iter().all(|word| text.contains(word)), "{text}");

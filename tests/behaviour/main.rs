@@ -15,6 +15,7 @@ mod bulk;
 mod callbacks;
 mod clocks;
 mod config_files;
+mod config_live;
 mod corners;
 mod entries;
 mod errors;
