@@ -11,7 +11,8 @@ use crate::sync::{AtomicU64, Ordering};
 use crate::time::{Span, Tick};
 
 /// How far before its creation a clock's origin lies. A paused runtime's time can be behind the
-/// time at which the cache was built, and must still move forward from there.
+/// time at which the cache was built, and must still move forward from there. A restored entry
+/// was also written before the clock began.
 const HEAD_START: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 /// The source of time for expiry, refresh and timeouts.
@@ -72,7 +73,9 @@ impl Default for Clock {
 impl Clock {
     /// A clock for tests, which moves only through [`advance`](Self::advance).
     pub fn manual() -> Self {
-        Self(Source::Manual(Arc::default()))
+        let clock = Self(Source::Manual(Arc::default()));
+        clock.advance(HEAD_START);
+        clock
     }
 
     /// The cheapest clock to read, which does not follow `tokio::time::pause`.
@@ -119,10 +122,11 @@ impl Clock {
             Source::Manual(manual) => Span(manual.now.load(Ordering::SeqCst)),
             #[cfg(feature = "quanta")]
             Source::Cycles { counter, origin } => {
-                Span(counter.delta_as_nanos(*origin, counter.raw()))
+                let nanos = counter.delta_as_nanos(*origin, counter.raw());
+                Span(nanos.saturating_add(Span::from(HEAD_START).0))
             }
             #[cfg(not(feature = "quanta"))]
-            Source::System { origin } => origin.elapsed().into(),
+            Source::System { origin } => origin.elapsed().saturating_add(HEAD_START).into(),
         };
         Tick(elapsed.0).min(Tick::LAST)
     }

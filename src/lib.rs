@@ -45,6 +45,7 @@
 //! | `metrics` | named caches report through the `metrics` facade |
 //! | `tracing` | loads have spans, and a failed refresh is a warning there instead of in `log` |
 //! | `quanta` | [`Clock::fast`] reads the processor's cycle counter |
+//! | `snapshot` | `Cache::save` and `Cache::restore`, for warm restarts |
 //! | `serde` | [`Config`] reads from and writes to TOML, JSON, YAML and their like |
 
 #![forbid(unsafe_code)]
@@ -65,6 +66,8 @@ mod loading;
 mod loading_cache;
 mod panics;
 mod policy;
+#[cfg(feature = "snapshot")]
+mod snapshot;
 mod stats;
 mod sync;
 mod telemetry;
@@ -86,6 +89,8 @@ pub use self::hasher::DefaultHashBuilder;
 pub use self::key::Key;
 pub use self::loading::Loader;
 pub use self::loading_cache::AsyncLoadingCache;
+#[cfg(feature = "snapshot")]
+pub use self::snapshot::{SnapshotError, SnapshotErrorKind};
 pub use self::stats::Stats;
 pub use self::values::{Entry, EvictionPolicy, Op, Reload, RemovalCause, Status};
 pub use self::weak::{WeakAsyncCache, WeakAsyncLoadingCache, WeakCache};
@@ -112,6 +117,10 @@ mod manual {
 
     #[doc = include_str!("../docs/configuration.md")]
     struct Configuration;
+
+    #[cfg(feature = "snapshot")]
+    #[doc = include_str!("../docs/snapshots.md")]
+    struct Snapshots;
 
     #[doc = include_str!("../docs/from-caffeine.md")]
     struct FromCaffeine;

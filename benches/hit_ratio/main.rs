@@ -6,6 +6,7 @@
 
 mod goals;
 mod input;
+mod restart;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -32,6 +33,9 @@ struct Arguments {
     /// Replay this cell with a weigher, beside a peer's hit ratio, instead of those in peers.tsv
     #[arg(long, value_name = "TRACE:CAPACITY:PERCENT", requires = "dir")]
     weighted: Vec<Cell>,
+    /// Restart this cell from a snapshot halfway, and fail if its hit ratio moves by more points
+    #[arg(long, value_name = "TRACE:CAPACITY:POINTS", requires = "dir")]
+    restart: Vec<Cell>,
     #[command(flatten)]
     goals: Goals,
     /// Seeds each cache's hashing and randomness
@@ -76,6 +80,9 @@ fn run(arguments: &Arguments) -> Result<()> {
         );
         return Ok(());
     };
+    if !arguments.restart.is_empty() {
+        return restart::compare(dir, &arguments.restart, arguments);
+    }
     let peers = match arguments.weighted.as_slice() {
         [] => Peers::read(dir)?,
         cells => Peers::given(cells),
@@ -96,10 +103,8 @@ fn replay_all(dir: &Path, cells: &[Cell], arguments: &Arguments) -> Result<Vec<f
             let Some(cell) = cells.get(index) else {
                 return Ok(done);
             };
-            done.push((
-                index,
-                replay(&traces[&cell.trace], cell.capacity, arguments)?,
-            ));
+            let cache = new_cache(cell.capacity, arguments)?;
+            done.push((index, replay(&cache, &traces[&cell.trace])));
         }
     };
     thread::scope(|scope| {
@@ -114,8 +119,7 @@ fn replay_all(dir: &Path, cells: &[Cell], arguments: &Arguments) -> Result<Vec<f
     })
 }
 
-/// The percentage of the requests that hit.
-fn replay(requests: &[Request], capacity: u64, arguments: &Arguments) -> Result<f64> {
+fn new_cache(capacity: u64, arguments: &Arguments) -> Result<Cache<u64, u64>> {
     let mut builder = Cache::<u64, u64>::builder()
         .max_capacity(capacity)
         .eviction_policy(arguments.policy.into())
@@ -123,7 +127,11 @@ fn replay(requests: &[Request], capacity: u64, arguments: &Arguments) -> Result<
     if !arguments.weighted.is_empty() {
         builder = builder.weigher(|_, &weight| weight);
     }
-    let cache = builder.build()?;
+    Ok(builder.build()?)
+}
+
+/// The percentage of the requests that hit.
+fn replay(cache: &Cache<u64, u64>, requests: &[Request]) -> f64 {
     let mut hits = 0_u64;
     for &Request { key, weight } in requests {
         if cache.get_if_present(key).is_some() {
@@ -133,7 +141,7 @@ fn replay(requests: &[Request], capacity: u64, arguments: &Arguments) -> Result<
             cache.run_maintenance();
         }
     }
-    Ok(100.0 * hits as f64 / requests.len() as f64)
+    100.0 * hits as f64 / requests.len() as f64
 }
 
 fn print_table(peers: &Peers, ours: &[f64]) {

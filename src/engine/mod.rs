@@ -35,6 +35,8 @@ mod store;
 mod sweep;
 mod table;
 mod tags;
+#[cfg(feature = "snapshot")]
+mod transfer;
 mod update;
 mod write;
 mod write_log;
@@ -57,6 +59,8 @@ pub(crate) use self::read::{Detail, Freshness, Refresh};
 pub(crate) use self::settings::Batching;
 pub(crate) use self::store::{Rehash, hash_key};
 pub(crate) use self::sweep::Cursor;
+#[cfg(feature = "snapshot")]
+pub(crate) use self::transfer::{Halt, Past, Saved};
 pub(crate) use self::write_through::WriteTicket;
 
 use self::columns::Layout;
@@ -223,7 +227,7 @@ impl<K, V> Engine<K, V> {
         self.lifetimes.clock()
     }
 
-    #[expect(dead_code, reason = "nothing restores a cache yet")]
+    #[cfg(feature = "snapshot")]
     pub(crate) fn was_written(&self) -> bool {
         self.written.load(crate::sync::Ordering::SeqCst)
     }

@@ -170,6 +170,22 @@ impl Entries {
         self.link(slot, place);
     }
 
+    /// Makes a queued entry the least recently used of its queue.
+    #[cfg(feature = "snapshot")]
+    pub(super) fn move_to_front(&mut self, slot: Slot) {
+        let place = self.node(slot).place;
+        if QUEUES.contains(&place) {
+            self.nodes.unlink(slot);
+            self.nodes.push_front(place as usize, slot);
+        }
+    }
+
+    /// The next less recently used entry, after one that is queued.
+    #[cfg(feature = "snapshot")]
+    pub(super) fn ahead_of(&self, slot: Slot) -> Option<Slot> {
+        self.nodes.ahead_of(slot)
+    }
+
     #[inline]
     fn unlink(&mut self, slot: Slot, from: Place) {
         if let (weight, Some(total)) = (self.weight(slot), self.totals.get_mut(from as usize)) {

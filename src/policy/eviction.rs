@@ -299,3 +299,36 @@ impl Eviction {
         Ok(())
     }
 }
+
+#[cfg(feature = "snapshot")]
+impl Eviction {
+    /// `None` for exact LRU, whose window says nothing about the traffic.
+    pub(super) fn window_share(&self) -> Option<f64> {
+        (self.kind != EvictionPolicy::Lru).then(|| self.split.window_share())
+    }
+
+    pub(super) fn set_window_share(&mut self, share: f64) {
+        if self.kind != EvictionPolicy::Lru {
+            self.split.set_window_share(share);
+        }
+    }
+
+    /// Puts a saved entry at the front of its queue, or of probation if that queue is full.
+    pub(super) fn restore(&mut self, entries: &mut Entries, put: Put, saved: Place) {
+        let fits = |limit| entries.total(saved) + u128::from(put.weight.0) <= limit;
+        let queue = match saved {
+            _ if self.kind == EvictionPolicy::Lru => Place::Window,
+            Place::Window if fits(self.split.window()) => saved,
+            Place::Protected if fits(self.split.protected()) => saved,
+            _ => Place::Probation,
+        };
+        let (slot, mut node) = (put.address.id.slot, Node::new(put.address));
+        node.used = self.epochs.stamp();
+        if let Some(Learner { popularity, .. }) = &mut self.learner {
+            popularity.count(node.hash, entries, self.full_count);
+        }
+        entries.insert(slot, node, put.weight, self.place_for(put.weight, queue));
+        entries.move_to_front(slot);
+        self.measure(entries);
+    }
+}

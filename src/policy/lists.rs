@@ -75,6 +75,19 @@ impl<T: Clone + Default, const N: usize> Lists<T, N> {
         self.links_mut(prev).next = slot.0;
     }
 
+    #[cfg(feature = "snapshot")]
+    pub(super) fn push_front(&mut self, list: usize, slot: Slot) {
+        self.join(slot.0, self.sentinels[list].next);
+        self.join(sentinel(list), slot.0);
+    }
+
+    /// The neighbour on the front's side, of a slot that is in a list.
+    #[cfg(feature = "snapshot")]
+    pub(super) fn ahead_of(&self, slot: Slot) -> Option<Slot> {
+        let link = self.items[slot.0].links.prev;
+        (link < FIRST_SENTINEL).then_some(Slot(link))
+    }
+
     /// Takes the slot out of its list, and names the list if that left it empty.
     #[inline]
     pub(super) fn unlink(&mut self, slot: Slot) -> Option<usize> {

@@ -14,6 +14,8 @@ mod learner;
 mod lists;
 mod order;
 mod popularity;
+#[cfg(feature = "snapshot")]
+mod restart;
 mod sketch;
 mod slab;
 mod split;
@@ -23,6 +25,8 @@ mod wheel;
 mod words;
 
 pub(crate) use epoch::Epoch;
+#[cfg(feature = "snapshot")]
+pub(crate) use restart::{Census, Queue, WindowShare};
 pub(crate) use wheel::{Precision, Timer};
 pub(crate) use words::{Address, EntryId, Generation, KeyHash, Put, Slot, Weight};
 
@@ -81,6 +85,8 @@ pub(crate) struct Policy {
     eviction: Option<Eviction>,
     /// Absent until the first timer is set.
     wheel: Option<Box<Wheel>>,
+    #[cfg(feature = "snapshot")]
+    expected: restart::Expected,
 }
 
 impl Policy {
@@ -90,6 +96,8 @@ impl Policy {
             entries: Entries::new(bound),
             eviction: Eviction::new(bound, kind, seed),
             wheel: None,
+            #[cfg(feature = "snapshot")]
+            expected: restart::Expected::default(),
         }
     }
 
@@ -98,6 +106,13 @@ impl Policy {
         let (entries, slot) = (&mut self.entries, put.address.id.slot);
         match &mut self.eviction {
             Some(eviction) if entries.get(slot).is_some() => eviction.update(entries, put),
+            #[cfg(feature = "snapshot")]
+            Some(eviction) if self.expected.is_waiting() => {
+                match self.expected.claim(put.address.hash) {
+                    Some(queue) => eviction.restore(entries, put, queue.place()),
+                    None => eviction.insert(entries, put),
+                }
+            }
             Some(eviction) => eviction.insert(entries, put),
             None => entries.insert(slot, Node::new(put.address), put.weight, Place::Exempt),
         }

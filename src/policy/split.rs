@@ -66,13 +66,22 @@ impl Split {
 
     /// Takes a new capacity, of which the window keeps its share.
     pub(super) fn resize(&mut self, capacity: u64) {
+        let share = self.window_share();
+        self.capacity = capacity;
+        self.set_window_share(share);
+    }
+
+    /// The share that the window would have of another capacity.
+    pub(super) fn window_share(&self) -> f64 {
         // A window held at its minimum has no share to keep.
-        let share = match self.window {
+        match self.window {
             ..=1 => FIRST_WINDOW_SHARE.min(1.0 / self.capacity as f64),
             _ => self.exact_window / self.capacity as f64,
-        };
-        self.capacity = capacity;
-        self.set_window(capacity as f64 * share);
+        }
+    }
+
+    pub(super) fn set_window_share(&mut self, share: f64) {
+        self.set_window(self.capacity as f64 * share);
     }
 
     fn set_window(&mut self, size: f64) {
