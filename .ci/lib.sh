@@ -52,6 +52,21 @@ need_package() {
     DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$1"
 }
 
+# unpack_package PACKAGE: puts its files under $SCRATCH/PACKAGE. Installing could start its server.
+unpack_package() {
+    apt-get update -qq
+    (cd "$SCRATCH" && apt-get download -qq -o APT::Sandbox::User=root "$1" && dpkg-deb --extract "$1"_*.deb "$1")
+}
+
+# eventually COMMAND...: tries it for half a minute.
+eventually() {
+    local deadline=$((SECONDS + 30))
+    until "$@"; do
+        ((SECONDS < deadline)) || fail "never succeeded: $*"
+        sleep 0.1
+    done
+}
+
 # A loopback port that the kernel says is free. Every Debian has this much of Perl.
 free_port() {
     perl -MIO::Socket::INET -e 'print IO::Socket::INET->new(LocalAddr => "127.0.0.1", Listen => 1)->sockport'

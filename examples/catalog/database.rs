@@ -4,16 +4,16 @@
 //! with real data, and with other runs.
 
 use std::{
-    fmt,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    fmt, io,
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
 use sqlx::{
-    AnyConnection, AnyPool, AssertSqlSafe, Connection, Row,
-    any::{AnyPoolOptions, AnyRow},
+    AnyConnection, AnyPool, AssertSqlSafe, ConnectOptions, Connection, Row,
+    any::{AnyConnectOptions, AnyPoolOptions, AnyRow},
 };
 use tempfile::TempDir;
 
@@ -38,6 +38,7 @@ pub struct Database {
     pool: AnyPool,
     table: String,
     queries: AtomicU64,
+    down: AtomicBool,
     /// Holds SQLite's file. `None` for Postgres.
     directory: Option<TempDir>,
 }
@@ -72,10 +73,7 @@ impl Database {
 
     async fn open(url: &str, directory: Option<TempDir>) -> Result<Self> {
         sqlx::any::install_default_drivers();
-        // A pool would retry, and then report its timeout in place of the cause.
-        let mut first = tokio::time::timeout(CONNECT_TIMEOUT, AnyConnection::connect(url))
-            .await
-            .map_err(|_| anyhow!("no answer in {CONNECT_TIMEOUT:?}"))??;
+        let mut first = connect(&url.parse()?).await?;
         let pool = AnyPoolOptions::new()
             .max_connections(POOL_SIZE)
             .acquire_timeout(CONNECT_TIMEOUT)
@@ -93,6 +91,7 @@ impl Database {
             pool,
             table,
             queries: AtomicU64::new(0),
+            down: AtomicBool::new(false),
             directory,
         })
     }
@@ -118,6 +117,9 @@ impl Database {
     /// The query that the cache wraps.
     pub async fn product(&self, sku: &str) -> sqlx::Result<Option<Product>> {
         self.queries.fetch_add(1, Relaxed);
+        if self.down.load(Relaxed) {
+            return Err(io::Error::from(io::ErrorKind::ConnectionRefused).into());
+        }
         let sql = format!("SELECT {COLUMNS} FROM {} WHERE sku = $1", self.table);
         self.at_most_one(query(sql).bind(sku)).await
     }
@@ -140,10 +142,21 @@ impl Database {
         self.queries.load(Relaxed)
     }
 
+    /// While down, [`Self::product`] fails as if refused. The server may be shared, so it stays up.
+    pub fn set_down(&self, down: bool) {
+        self.down.store(down, Relaxed);
+    }
+
     /// Drops this run's table.
     pub async fn close(&self) -> Result<()> {
         let drop = query(format!("DROP TABLE {}", self.table));
-        let dropped = drop.execute(&self.pool).await;
+        // On a new connection, since those in the pool are dead if the server has restarted.
+        let dropped = async {
+            let mut connection = connect(&self.pool.connect_options()).await?;
+            drop.execute(&mut connection).await?;
+            anyhow::Ok(connection.close().await?)
+        };
+        let dropped = dropped.await;
         self.pool.close().await;
         dropped.map_err(|error| anyhow!("cannot drop table {}: {error}", self.table))?;
         Ok(())
@@ -174,6 +187,12 @@ impl fmt::Display for Database {
             None => write!(f, "Postgres, table {}", self.table),
         }
     }
+}
+
+/// A pool would retry, and then report its timeout in place of the cause.
+async fn connect(options: &AnyConnectOptions) -> Result<AnyConnection> {
+    let connection = tokio::time::timeout(CONNECT_TIMEOUT, options.connect()).await;
+    Ok(connection.map_err(|_| anyhow!("no answer in {CONNECT_TIMEOUT:?}"))??)
 }
 
 type Query<'q> = sqlx::query::Query<'q, sqlx::Any, sqlx::any::AnyArguments>;

@@ -9,16 +9,20 @@ mod exchange;
 mod freshness;
 mod http;
 mod ledger;
+mod monitor;
 mod options;
+mod outage;
 mod report;
+mod restart;
 mod service;
+mod settings;
 #[cfg(test)]
 mod tests;
 mod trace;
 mod upstream;
 mod workload;
 
-use std::{process::ExitCode, sync::Arc};
+use std::{pin::pin, process::ExitCode, sync::Arc};
 
 use anyhow::Result;
 use clap::Parser;
@@ -27,8 +31,10 @@ use cortado::Clock;
 use crate::{
     database::Database,
     http::Server,
+    monitor::Monitor,
     options::Options,
     service::{Caches, Catalog},
+    settings::Settings,
     upstream::Upstream,
     workload::Workload,
 };
@@ -38,8 +44,7 @@ async fn main() -> ExitCode {
     match run(&Options::parse()).await {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            let line = format!("{error:#}").replace(char::is_control, " ");
-            eprintln!("catalog: {line}");
+            eprintln!("catalog: {}", report::one_line(error));
             ExitCode::FAILURE
         }
     }
@@ -50,39 +55,50 @@ async fn run(options: &Options) -> Result<()> {
         Some(path) => trace::read(path)?,
         None => Workload::shop(options.requests.get()),
     });
+    let settings = Settings::read(options)?;
+    let monitor = options.serve.then(Monitor::install).transpose()?;
+    let upstream = Arc::new(Upstream::start().await?);
+    let caches = Caches::new(&settings, upstream.clone(), Clock::default())?;
     let database = Arc::new(match &options.database_url {
         Some(url) => Database::postgres(url).await?,
         None => Database::sqlite().await?,
     });
-    // However the work ends, the table is dropped afterwards.
-    let outcome = tokio::select! {
-        biased;
-        signal = stop_signal() => signal.and_then(|()| {
-            anyhow::ensure!(options.serve, "interrupted");
-            Ok(())
-        }),
-        outcome = work(options, &database, &workload) => outcome,
+    let catalog = Catalog {
+        database: database.clone(),
+        upstream,
+        caches: Some(caches.clone()),
     };
+    let outcome = match monitor {
+        Some(monitor) => serve(options, catalog, &caches, monitor, &workload).await,
+        None => tokio::select! {
+            biased;
+            signal = stop_signal() => signal.and(Err(anyhow::anyhow!("interrupted"))),
+            outcome = drive(options, catalog, &caches, &workload) => outcome,
+        },
+    };
+    // However the work ended, the table is dropped.
     outcome.and(database.close().await)
 }
 
-async fn work(options: &Options, database: &Arc<Database>, workload: &Arc<Workload>) -> Result<()> {
+async fn seed(database: &Database, workload: &Workload) -> Result<()> {
     eprintln!("Seeding {} products in {database}", workload.skus.len());
-    database.seed(&workload.skus).await?;
-    let upstream = Arc::new(Upstream::start().await?);
-    let plain = Catalog {
-        database: database.clone(),
-        upstream: upstream.clone(),
-        caches: None,
-    };
-    let cached = Catalog {
-        caches: Some(Caches::new(options.capacity, upstream, Clock::default())?),
-        ..plain.clone()
-    };
-    if options.serve {
-        return serve(cached, options.port, workload).await;
-    }
+    database.seed(&workload.skus).await
+}
 
+async fn drive(
+    options: &Options,
+    cached: Catalog,
+    caches: &Caches,
+    workload: &Arc<Workload>,
+) -> Result<()> {
+    seed(&cached.database, workload).await?;
+    if options.outage {
+        return outage::run(&cached, caches, &workload.skus).await;
+    }
+    let plain = Catalog {
+        caches: None,
+        ..cached.clone()
+    };
     let connections = options.connections();
     let without = driver::measure("without cache", plain, workload, connections).await?;
     let with = driver::measure("with cache", cached, workload, connections).await?;
@@ -92,15 +108,39 @@ async fn work(options: &Options, database: &Arc<Database>, workload: &Arc<Worklo
     Ok(())
 }
 
-async fn serve(catalog: Catalog, port: u16, workload: &Workload) -> Result<()> {
-    let server = Server::start(catalog.router(), port).await?;
+async fn serve(
+    options: &Options,
+    catalog: Catalog,
+    caches: &Caches,
+    monitor: Monitor,
+    workload: &Workload,
+) -> Result<()> {
+    let mut stop = pin!(stop_signal());
+    tokio::select! {
+        biased;
+        // Nothing is restored yet, so a save now would put an empty snapshot over a good one.
+        signal = &mut stop => return signal,
+        seeded = seed(&catalog.database, workload) => seeded?,
+    }
+    if let Some(path) = &options.snapshot {
+        restart::restore(caches, path);
+    }
+    let router = catalog.router().merge(monitor.router(caches));
+    let server = Server::start(router, options.port).await?;
     let product = server.url("products", &workload.skus[0]);
     println!("Serving until Ctrl-C. Try:");
     println!("  curl {product}");
     println!("  curl -X PUT --json '{{\"price_cents\": 499}}' {product}");
     println!("  curl {}", server.url("rates", "EUR"));
     println!("  curl {server}/stats");
-    std::future::pending().await
+    println!("  curl {server}/metrics");
+
+    stop.await?;
+    drop(server);
+    match &options.snapshot {
+        Some(path) => restart::save(caches, path).await,
+        None => Ok(()),
+    }
 }
 
 /// Waits for Ctrl-C, or for SIGTERM where there is one.

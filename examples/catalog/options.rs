@@ -17,9 +17,13 @@ pub struct Options {
     #[arg(long, value_name = "FILE")]
     pub trace: Option<PathBuf>,
 
-    /// How many products the cache holds.
-    #[arg(long, value_name = "N", default_value_t = 3_000)]
-    pub capacity: u64,
+    /// Read the caches' settings from this TOML file. CATALOG_PRODUCTS_* and CATALOG_RATES_* override it.
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    /// How many products the cache holds, whatever the settings say [default: 3000].
+    #[arg(long, value_name = "N")]
+    pub capacity: Option<u64>,
 
     /// How much traffic to generate. Each PUT adds the GET that checks it.
     #[arg(long, value_name = "N", default_value = "50000", conflicts_with_all = ["trace", "serve"])]
@@ -33,6 +37,10 @@ pub struct Options {
     #[arg(long, value_name = "PERCENT", value_parser = percent, conflicts_with = "serve")]
     pub min_hit_ratio: Option<f64>,
 
+    /// Take the database down mid-run, and print what callers got in each second.
+    #[arg(long, conflicts_with_all = ["trace", "requests", "connections", "min_hit_ratio", "serve", "port", "snapshot"])]
+    pub outage: bool,
+
     /// Drive no traffic, and stay up for curl.
     #[arg(long)]
     pub serve: bool,
@@ -40,6 +48,10 @@ pub struct Options {
     /// The loopback port for --serve; 0 picks a free one.
     #[arg(long, default_value_t = 3_000, requires = "serve")]
     pub port: u16,
+
+    /// With --serve: restore the products from this file, and save them to it on SIGTERM or Ctrl-C.
+    #[arg(long, value_name = "FILE", requires = "serve")]
+    pub snapshot: Option<PathBuf>,
 }
 
 impl Options {

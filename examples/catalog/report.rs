@@ -1,6 +1,6 @@
 //! What a run measured, how it is printed, and whether it adds up.
 
-use std::time::Duration;
+use std::{fmt::Display, time::Duration};
 
 use anyhow::{Result, ensure};
 use cortado::Stats;
@@ -58,6 +58,11 @@ impl Run {
         let latency = self.latencies.get(rank.saturating_sub(1));
         latency.map_or(0.0, |latency| latency.as_secs_f64() * 1e3)
     }
+}
+
+/// An error and its causes, whatever the text that they quote.
+pub fn one_line(error: impl Display) -> String {
+    format!("{error:#}").replace(char::is_control, " ")
 }
 
 pub fn print(runs: &[&Run]) {

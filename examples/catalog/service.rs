@@ -3,8 +3,9 @@
 //! Products show `get_with`, where the handler brings the loader. Rates show a `Loader` given once,
 //! and lifetimes that the origin sets.
 //! Both cache "not found", so that asking for what does not exist spares the origin too.
+//! Their sizes, times and limits are in `defaults.toml`.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use axum::{
     Json, Router,
@@ -13,7 +14,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use cortado::{AsyncCache, AsyncLoadingCache, Clock, ConfigError, Op, Stats};
+use cortado::{AsyncCache, AsyncLoadingCache, Builder, Clock, ConfigError, Op, Stats};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
@@ -21,6 +22,7 @@ use tokio::sync::oneshot;
 use crate::{
     database::{Database, Product},
     exchange::Rate,
+    settings::Settings,
     upstream::{Quote, Upstream},
 };
 
@@ -31,25 +33,26 @@ pub struct Caches {
 }
 
 impl Caches {
-    pub fn new(capacity: u64, upstream: Arc<Upstream>, clock: Clock) -> Result<Self, ConfigError> {
-        // Our own writes go through it, so these times only bound how long others' go unseen.
+    pub fn new(
+        settings: &Settings,
+        upstream: Arc<Upstream>,
+        clock: Clock,
+    ) -> Result<Self, ConfigError> {
+        // Code says which values mean "not found". The settings say how long they live.
         let products = AsyncCache::<String, Option<Product>>::builder()
-            .name("products")
-            .max_capacity(capacity)
-            .refresh_after_write(Duration::from_secs(60))
-            .expire_after_write(Duration::from_secs(600))
-            .load_timeout(Duration::from_secs(10))
-            .clock(clock.clone())
-            .build()?;
+            .expire_not_found_after(std::time::Duration::ZERO)
+            .clock(clock.clone());
         // Revalidating half way through `max-age` means that no reader of a busy rate waits.
         let rates = AsyncLoadingCache::<String, Quote>::builder(upstream)
-            .name("rates")
-            .max_capacity(200)
             .refresh_after(|_, quote| quote.lifetime() / 2)
             .expire_after(|_, quote| quote.lifetime())
-            .load_timeout(Duration::from_secs(5))
-            .clock(clock)
+            .clock(clock);
+        let products = settings
+            .products
+            .iter()
+            .fold(products, Builder::config)
             .build()?;
+        let rates = settings.rates.iter().fold(rates, Builder::config).build()?;
         Ok(Self { products, rates })
     }
 }
@@ -133,6 +136,7 @@ async fn get_stats(State(catalog): Shared) -> Reply<Value> {
             "loads": stats.loads,
             "refreshes": stats.refreshes,
             "evictions": stats.evictions,
+            "stale_answers": stats.stale_answers,
         })
     };
     found(catalog.caches.as_ref().map(|caches| {

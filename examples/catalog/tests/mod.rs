@@ -14,6 +14,7 @@ use crate::{
     http::{Server, client},
     ledger::Account,
     service::{Caches, Catalog},
+    settings::Settings,
     upstream::Upstream,
     workload::{Step, Workload},
 };
@@ -27,7 +28,8 @@ async fn fixture(keys: &[&str]) -> (Catalog, Workload) {
     let database = Arc::new(Database::sqlite().await.unwrap());
     database.seed(&workload.skus).await.unwrap();
     let upstream = Arc::new(Upstream::start().await.unwrap());
-    let caches = Some(Caches::new(100, upstream.clone(), Clock::manual()).unwrap());
+    let settings = Settings::built_in().unwrap();
+    let caches = Some(Caches::new(&settings, upstream.clone(), Clock::manual()).unwrap());
     let catalog = Catalog {
         database,
         upstream,

@@ -9,6 +9,7 @@ use cortado::{AsyncLoadingCache, Clock};
 
 use crate::{
     service::Caches,
+    settings::Settings,
     upstream::{Quote, Upstream},
 };
 
@@ -24,7 +25,8 @@ impl Rates {
     async fn sending(headers: &[(&str, &str)]) -> Self {
         let upstream = Arc::new(Upstream::start().await.unwrap());
         let clock = Clock::manual();
-        let caches = Caches::new(1, upstream.clone(), clock.clone()).unwrap();
+        let settings = Settings::built_in().unwrap();
+        let caches = Caches::new(&settings, upstream.clone(), clock.clone()).unwrap();
         let rates = Self {
             cache: caches.rates,
             upstream,
