@@ -122,6 +122,9 @@ mod manual {
     #[doc = include_str!("../docs/snapshots.md")]
     struct Snapshots;
 
+    #[doc = include_str!("../docs/operations.md")]
+    struct Operations;
+
     #[doc = include_str!("../docs/from-caffeine.md")]
     struct FromCaffeine;
 

@@ -19,7 +19,7 @@ const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 pub struct Monitor(PrometheusHandle);
 
 impl Monitor {
-    /// Call it before building the caches, so that they find the recorder.
+    /// Sets the recorder of the whole process, which every named cache reports to.
     pub fn install() -> Result<Self> {
         let builder = PrometheusBuilder::new().set_buckets(&LOAD_SECONDS)?;
         let recorder = builder.install_recorder()?;
