@@ -5,7 +5,7 @@
 //! Both cache "not found", so that asking for what does not exist spares the origin too.
 //! Their sizes, times and limits are in `defaults.toml`.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     Json, Router,
@@ -40,7 +40,7 @@ impl Caches {
     ) -> Result<Self, ConfigError> {
         // Code says which values mean "not found". The settings say how long they live.
         let products = AsyncCache::<String, Option<Product>>::builder()
-            .expire_not_found_after(std::time::Duration::ZERO)
+            .expire_not_found_after(Duration::ZERO)
             .clock(clock.clone());
         // Revalidating half way through `max-age` means that no reader of a busy rate waits.
         let rates = AsyncLoadingCache::<String, Quote>::builder(upstream)

@@ -2,7 +2,7 @@
 //!
 //! Each layer is a `Config` that sets only what it names. The builder lays them over each other.
 
-use std::{collections::BTreeMap, fs::File, io::Read, path::Path};
+use std::{fs::File, io::Read, path::Path};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use cortado::Config;
@@ -46,18 +46,20 @@ impl Settings {
 
     fn with_toml(mut self, text: &str) -> Result<Self> {
         // The parser's own message takes several lines.
-        let tables: BTreeMap<String, Config> = toml::from_str(text).map_err(|error| {
+        let tables: toml::Table = toml::from_str(text).map_err(|error| {
             let start = error.span().map_or(0, |span| span.start);
             let line = 1 + text.bytes().take(start).filter(|&b| b == b'\n').count();
             anyhow!("line {line}: {}", error.message())
         })?;
         let (mut products, mut rates) = (None, None);
-        for (name, config) in tables {
+        for (name, table) in tables {
             let layer = match name.trim().to_lowercase().as_str() {
                 "products" => &mut products,
                 "rates" => &mut rates,
                 _ => bail!("unknown table [{name}]; expected [products] or [rates]"),
             };
+            let config = table.try_into();
+            let config = config.map_err(|error| anyhow!("[{name}]: {}", error.message()))?;
             ensure!(layer.replace(config).is_none(), "[{name}] is there twice");
         }
         self.products.extend(products);
@@ -96,7 +98,8 @@ mod tests {
             ("[prodcts]", "unknown table [prodcts]"),
             ("[rates]\n[Rates]", "[rates] is there twice"),
             ("[rates]\n\nmax_capacity =", "line 3: "),
-            ("[rates]\nmax_size = 1", "max_size"),
+            ("[rates]\nmax_size = 1", "[rates]: max_size"),
+            ("max_capacity = 1", "expected [products] or [rates]"),
         ] {
             let error = parse(text).unwrap_err().to_string();
             assert!(error.contains(expected), "{error}");
