@@ -3,7 +3,7 @@
 //! Each key still has a flight of its own, so single-key callers share them both ways, and a write
 //! fences only its own key.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use super::attempt::Attempt;
@@ -44,6 +44,19 @@ impl<K: CacheKey> Manifest<K> {
         self.flights.push((key, ticket, purpose));
     }
 
+    /// The positions of keys that come again later, as one does that is fenced and then asked for
+    /// anew while its batch gathers.
+    fn repeated(&self) -> BTreeSet<usize> {
+        if self.opened.is_none() {
+            return BTreeSet::new();
+        }
+        let mut later = HashSet::with_capacity(self.len());
+        let flights = self.flights.iter().enumerate().rev();
+        flights
+            .filter_map(|(at, (key, ..))| (!later.insert(key)).then_some(at))
+            .collect()
+    }
+
     /// Calls the origin for all the keys, if there are any.
     pub(super) fn dispatch<V: CacheValue>(
         self,
@@ -58,7 +71,11 @@ impl<K: CacheKey> Manifest<K> {
         if purposes().any(|purpose| purpose == Purpose::Background) {
             engine.counters().refreshes.bump();
         }
-        let keys = || self.flights.iter().map(|(key, ..)| key.clone()).collect();
+        let keys = || {
+            let (repeated, flights) = (self.repeated(), self.flights.iter().enumerate());
+            let distinct = flights.filter(|(at, _)| !repeated.contains(at));
+            distinct.map(|(_, (key, ..))| key.clone()).collect()
+        };
         match runtime.enter(|| Attempt::make(engine, self.id, purpose, || load(keys()))) {
             Ok(attempt) => drop(job::spawn(engine, runtime, self, attempt)),
             Err(error) => self.finish(engine, Err(error)),
@@ -81,13 +98,21 @@ impl<K: CacheKey, V: CacheValue> Flights<K, V> for Manifest<K> {
         let by_key =
             |pairs| contain(|| HashMap::<K, V>::from_iter(pairs)).map_err(LoadError::panicked);
         let mut result = result.and_then(by_key);
-        for (key, ticket, _) in self.flights {
-            let loaded = match result.as_mut().map(|values| values.remove_entry(&key)) {
-                Ok(Some((returned, value))) => {
-                    discard(returned);
-                    Ok(Loaded::New(value))
+        let repeated = contain(|| self.repeated()).unwrap_or_default();
+        for (at, (key, ticket, _)) in self.flights.into_iter().enumerate() {
+            let row = |values: &mut HashMap<K, V>| {
+                if repeated.contains(&at) {
+                    return contain(|| values.get(&key).cloned());
                 }
-                Ok(None) => Err(LoadError::new(ErrorKind::Missing).no_stale()),
+                Ok(values.remove_entry(&key).map(|(returned, value)| {
+                    discard(returned);
+                    value
+                }))
+            };
+            let loaded = match result.as_mut().map(row) {
+                Ok(Ok(Some(value))) => Ok(Loaded::New(value)),
+                Ok(Err(panic)) => Err(LoadError::panicked(panic)),
+                Ok(Ok(None)) => Err(LoadError::new(ErrorKind::Missing).no_stale()),
                 Err(error) => Err(error.duplicate()),
             };
             engine.finish(ticket, loaded);
