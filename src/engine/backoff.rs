@@ -12,7 +12,8 @@ use crate::policy::KeyHash;
 use crate::time::{Span, Tick};
 
 /// A stripe may always keep this many records, and twice its entries if that is more. Past that,
-/// further keys get no back-off: failing keys can be made up without limit.
+/// further keys get no back-off: failing keys can be made up without limit. Keys that have an
+/// entry get as much room again, so that made-up ones cannot crowd them out.
 const MIN_RECORDS: usize = 1_024;
 /// Each delay is shortened by up to this share, so that keys which failed together retry apart.
 const JITTER: f64 = 0.25;
@@ -139,6 +140,7 @@ impl<K: Eq> Backoffs<K> {
             key,
             tags,
             entries,
+            has_entry,
         }: Culprit<'_, K>,
     ) -> Option<&mut Backoff<K>> {
         if let Some(bucket) = self
@@ -147,7 +149,8 @@ impl<K: Eq> Backoffs<K> {
         {
             return self.records.get_bucket_mut(bucket);
         }
-        let has_room = self.records.len() < MIN_RECORDS.max(entries.saturating_mul(2));
+        let room = MIN_RECORDS.max(entries.saturating_mul(2));
+        let has_room = self.records.len() < room.saturating_mul(1 + usize::from(has_entry));
         let key = key.take_if(|_| has_room)?;
         let record = Backoff {
             key,
@@ -206,6 +209,7 @@ pub(super) struct Culprit<'a, K> {
     pub(super) tags: Tags,
     /// How many entries its stripe has.
     pub(super) entries: usize,
+    pub(super) has_entry: bool,
 }
 
 impl<K> Drop for Backoffs<K> {

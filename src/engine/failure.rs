@@ -122,6 +122,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 key: &mut leftovers.key,
                 tags,
                 entries: stripe.table.len(),
+                has_entry: entry.is_some(),
             };
             until = stripe
                 .flights
