@@ -11,7 +11,7 @@ use hashbrown::HashTable;
 use super::backoff::Backoffs;
 use super::columns::Terms;
 use super::cycle::{Edge, LoadId};
-use super::limiter::Limiter;
+use super::limiter::{Limiter, lend_permits};
 use super::lines::Lines;
 use super::tags::Tags;
 use crate::error::{Error, ErrorKind};
@@ -314,6 +314,7 @@ impl<V: Clone> Waiter<V> {
             && let Some(waiting) = LoadId::current()
         {
             self.edge = Some(Edge::add(waiting, self.load)?);
+            lend_permits();
         }
         if let Some(limiter) = self.limiter.take() {
             limiter.expedite(self.load);

@@ -4,7 +4,7 @@
 //! on that holder's permit, since it could otherwise wait for a permit that waits for it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 
 use super::cycle::{self, LoadId};
@@ -15,6 +15,16 @@ use crate::sync::Mutex;
 use crate::values::Purpose;
 
 type Turn = Result<(), ErrorKind>;
+
+/// Every limiter in the process, since a chain of waits may leave a cache and come back to it.
+static LIMITERS: Mutex<Vec<Weak<Limiter>>> = Mutex::new(Vec::new());
+
+/// Starts each queued load that a permit's holder now waits for. Call it, with no lock held, once
+/// a loader has begun to wait for something that was already under way.
+pub(crate) fn lend_permits() {
+    let limiters = Vec::from_iter(LIMITERS.lock().iter().filter_map(Weak::upgrade));
+    limiters.iter().for_each(|limiter| limiter.lend());
+}
 
 /// A place in the queue, in the order of service.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -94,9 +104,12 @@ pub(super) struct Limiter(Mutex<State>);
 impl Limiter {
     pub(super) fn new(config: &Config) -> Option<Arc<Self>> {
         config.max_concurrent_loads?;
-        let limiter = Self::default();
+        let limiter = Arc::<Self>::default();
         limiter.tune(config);
-        Some(Arc::new(limiter))
+        let mut limiters = LIMITERS.lock();
+        limiters.retain(|other| other.strong_count() > 0);
+        limiters.push(Arc::downgrade(&limiter));
+        Some(limiter)
     }
 
     /// Loads past a lowered limit keep their permits and places.
@@ -162,7 +175,6 @@ impl Limiter {
 
     /// Notes that a caller now waits for `flight`, which may be queued or wait for a queued call.
     pub(super) fn expedite(&self, flight: LoadId) {
-        let mut turns = Turns::default();
         let mut state = self.0.lock();
         if state.last_refresh().is_some() {
             for id in cycle::awaited_by([(flight, flight)])
@@ -183,7 +195,12 @@ impl Limiter {
                 }
             }
         }
-        if LoadId::current().is_some() && !state.queue.is_empty() {
+    }
+
+    fn lend(&self) {
+        let mut turns = Turns::default();
+        let mut state = self.0.lock();
+        if !state.queue.is_empty() {
             for (id, holder) in state.awaited_by_holders() {
                 if let Some(latch) = state.dequeue(id) {
                     state.borrowers.insert(id, holder);

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use super::Loads;
 use super::call::{Call, LoadFuture};
 use crate::engine::cycle::{Edge, LoadId};
-use crate::engine::{CacheKey, CacheValue, Engine, WriteTicket};
+use crate::engine::{CacheKey, CacheValue, Engine, WriteTicket, lend_permits};
 use crate::error::{Error, ErrorKind, LoadError};
 use crate::key::Key;
 use crate::panics::{contain, discard};
@@ -48,7 +48,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         let runtime = self.services.task.runtime().map_err(Error::new)?;
         let id = LoadId::fresh();
         // First, so that a write which would wait for its own caller is refused before it runs.
-        let _waits = Edge::from_current(id);
+        let waits = Edge::from_current(id);
         let begun = contain(|| {
             let key = key.into_key();
             self.engine
@@ -56,6 +56,9 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 .map(|ticket| (key, ticket))
         });
         let (key, ticket) = begun.map_err(Error::panicked)??;
+        if waits.is_some() {
+            lend_permits();
+        }
         let (begins, mut ends) = (
             ticket.turn.begins.clone().watch(),
             ticket.turn.ends.clone().watch(),
