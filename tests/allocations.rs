@@ -54,6 +54,16 @@ async fn g16_hits_allocate_nothing_and_g13_memory_follows_contents() {
         timed,
         manual,
         builder()
+            .name("guarded")
+            .max_capacity(KEYS)
+            .expire_after_write(HOUR)
+            .jitter(0.5)
+            .stale_if_error(HOUR)
+            .failure_backoff(HOUR, HOUR)
+            .max_concurrent_loads(1)
+            .batch_loads(10, HOUR)
+            .tags(|key| vec![key.clone()]),
+        builder()
             .max_capacity(4 * KEYS)
             .weigher(|key, _| key.len() as u64),
         builder()

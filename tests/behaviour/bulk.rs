@@ -1,23 +1,10 @@
 //! G6: bulk loads match by key, and keep every rule of single loads.
 
-use cortado::{AsyncCache, AsyncLoadingCache, ErrorKind, LoadError, Loader, async_trait};
+use cortado::{AsyncCache, AsyncLoadingCache, ErrorKind, LoadError};
 
 use crate::fencing::WRITES;
-use crate::origin::{ABSENT, FIRST, Fate, Origin};
+use crate::origin::{ABSENT, Batched, FIRST, Fate, Origin};
 use crate::support::*;
-
-struct Batched(Origin);
-
-#[async_trait]
-impl Loader<u64, u64> for Batched {
-    async fn load(&self, key: &u64) -> Result<u64, LoadError> {
-        self.0.read(*key).await
-    }
-
-    async fn load_all(&self, keys: &[u64]) -> Result<Vec<(u64, u64)>, LoadError> {
-        self.0.read_all(keys.to_vec()).await
-    }
-}
 
 #[tokio::test(start_paused = true)]
 async fn g6_one_call_loads_each_missing_key_once_and_g15_counts_it_once() {

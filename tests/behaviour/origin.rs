@@ -49,6 +49,7 @@ struct State {
     reads: u64,
     batches: Vec<Vec<u64>>,
     running: u64,
+    peak: u64,
 }
 
 /// Holds one read until it is released.
@@ -100,11 +101,23 @@ impl Origin {
         self.0.lock().running
     }
 
+    /// The most reads that ever ran at once.
+    pub fn peak(&self) -> u64 {
+        self.0.lock().peak
+    }
+
+    /// A read that reaches the origin only when it is first polled.
+    pub fn lazy_read(&self, key: u64) -> Call<u64, LoadError> {
+        let origin = self.clone();
+        Box::pin(async move { origin.read(key).await })
+    }
+
     /// Sees the row as it is now and answers later, as a real query does.
     pub fn read(&self, key: u64) -> BoxFuture<'static, Result<u64, LoadError>> {
         let mut state = self.0.lock();
         state.reads += 1;
         state.running += 1;
+        state.peak = state.peak.max(state.running);
         let running = Running(self.clone());
         let value = state.rows.get(&key).copied().unwrap_or(FIRST);
         let (stall, latency, mut fate) = (state.stalls.pop_front(), state.latency, state.fate);
@@ -184,5 +197,19 @@ pub type Call<T, E = Error> = BoxFuture<'static, Result<T, E>>;
 impl Loader<u64, u64> for Origin {
     async fn load(&self, key: &u64) -> Result<u64, LoadError> {
         self.read(*key).await
+    }
+}
+
+/// A loader with a `load_all` of its own.
+pub struct Batched(pub Origin);
+
+#[async_trait]
+impl Loader<u64, u64> for Batched {
+    async fn load(&self, key: &u64) -> Result<u64, LoadError> {
+        self.0.read(*key).await
+    }
+
+    async fn load_all(&self, keys: &[u64]) -> Result<Vec<(u64, u64)>, LoadError> {
+        self.0.read_all(keys.to_vec()).await
     }
 }

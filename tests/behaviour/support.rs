@@ -38,6 +38,18 @@ macro_rules! roomy {
 }
 pub(crate) use roomy;
 
+/// Builds an unbounded cache over a loader, with the given builder calls.
+macro_rules! loading {
+    ($loader:expr $(, $option:ident($($argument:expr),*))*) => {
+        cortado::AsyncLoadingCache::<u64, u64>::builder($loader)
+            .unbounded()
+            $(.$option($($argument),*))*
+            .build()
+            .unwrap()
+    };
+}
+pub(crate) use loading;
+
 pub fn fixture() -> (AsyncCache<u64, u64>, Origin) {
     (roomy!(AsyncCache), Origin::default())
 }
@@ -58,6 +70,29 @@ pub async fn run_tasks() {
 pub async fn pass(time: Duration) {
     tokio::time::sleep(time).await;
     run_tasks().await;
+}
+
+/// Spawns a call, and lets it run until it waits.
+pub async fn start<F>(call: F) -> Started<F::Output>
+where
+    F: Future<Output: Send> + Send + 'static,
+{
+    let task = tokio::spawn(call);
+    run_tasks().await;
+    Started(task)
+}
+
+pub struct Started<T>(tokio::task::JoinHandle<T>);
+
+impl<T> Started<T> {
+    pub async fn end(self) -> T {
+        self.0.await.unwrap()
+    }
+
+    pub async fn abort(self) {
+        self.0.abort();
+        run_tasks().await;
+    }
 }
 
 /// Polls a call once and expects it to wait.
