@@ -133,7 +133,7 @@ where
     ///
     /// It never waits for an async load, which might need this very thread: it then loads for
     /// itself and stores nothing. Async callers do wait for this load, for as long as it takes; once
-    /// it is past `load_timeout`, new ones start their own.
+    /// it is a second past `load_timeout`, new ones start their own.
     ///
     /// # Errors
     ///

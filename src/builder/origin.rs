@@ -39,7 +39,8 @@ impl<K, V, H: OnTokio, S> Builder<K, V, H, S> {
     /// their time there counts toward [`load_timeout`](Self::load_timeout).
     ///
     /// A bulk call is one load. A load that a loader waits for runs on that loader's permit.
-    /// `get_with_blocking` and `write_with` are not limited.
+    /// `get_with_blocking` and `write_with` are not limited. Two limited caches whose loaders
+    /// each read the other can use up both limits, and then wait until `load_timeout`.
     pub fn max_concurrent_loads(mut self, max: usize) -> Self {
         self.config.max_concurrent_loads = Some(max);
         self

@@ -161,6 +161,12 @@ impl Config {
                 shown(max),
             ));
         }
+        if let Some(wait) = self.batch_max_wait
+            && wait >= self.load_timeout()
+            && self.load_timeout() != Duration::MAX
+        {
+            problems.push(format!("batch_max_wait ({}) must be shorter than load_timeout ({}), or a batch times out before it leaves", shown(wait), shown(self.load_timeout())));
+        }
         for (key, limit) in [
             ("batch_max_keys", self.batch_max_keys),
             ("max_concurrent_loads", self.max_concurrent_loads),

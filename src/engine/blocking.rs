@@ -35,7 +35,12 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 .unwrap_or_else(|panic| panic.resume())
             {
                 Ok(value) => return Ok(value),
-                Err(failure) if failure.old_value == OldValue::Remove => Err(failure.error),
+                Err(failure) if failure.old_value == OldValue::Remove => {
+                    let aftermath =
+                        self.revoke_doubtful(&mut self.store.stripe(hash).write(), hash, &key);
+                    self.conclude(aftermath);
+                    Err(failure.error)
+                }
                 Err(failure) => self.stale_or(
                     &self.store.stripe(hash).read(),
                     hash,

@@ -5,6 +5,7 @@
 //! Callers that are not loaders never touch the graph.
 
 use std::cell::Cell;
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroU64;
 
@@ -15,8 +16,10 @@ use crate::sync::{AtomicU64, Mutex, Ordering, thread_local};
 const ID_BLOCK: u64 = 1 << 16;
 
 static NEXT_BLOCK: AtomicU64 = AtomicU64::new(0);
-/// For each load, the loads that it is waiting for.
-static WAITS: Mutex<BTreeMap<LoadId, Vec<LoadId>>> = Mutex::new(BTreeMap::new());
+static WAITS: Mutex<Waits> = Mutex::new(Waits {
+    forward: Arrows::new(),
+    backward: Arrows::new(),
+});
 
 thread_local! {
     static NEXT_ID: Cell<u64> = const { Cell::new(0) };
@@ -61,25 +64,66 @@ impl LoadId {
     }
 }
 
-pub(super) fn is_anyone_waiting() -> bool {
-    !WAITS.lock().is_empty()
-}
+/// Pairs of loads, each with the number of times that it holds.
+struct Arrows(BTreeMap<(LoadId, LoadId), usize>);
 
-/// Every load that one of `waiters` waits for, however indirectly, with that waiter's label.
-pub(super) fn awaited_by(
-    waiters: impl IntoIterator<Item = (LoadId, LoadId)>,
-) -> BTreeMap<LoadId, LoadId> {
-    let mut frontier = Vec::from_iter(waiters);
-    let mut awaited = BTreeMap::new();
-    let waits = WAITS.lock();
-    while let Some((load, label)) = frontier.pop() {
-        for &next in waits.get(&load).into_iter().flatten() {
-            if awaited.insert(next, label).is_none() {
-                frontier.push((next, label));
+impl Arrows {
+    const fn new() -> Self {
+        Self(BTreeMap::new())
+    }
+
+    fn add(&mut self, from: LoadId, to: LoadId) {
+        *self.0.entry((from, to)).or_default() += 1;
+    }
+
+    fn remove(&mut self, from: LoadId, to: LoadId) {
+        if let Entry::Occupied(mut count) = self.0.entry((from, to)) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
             }
         }
     }
-    awaited
+
+    /// `start`, and every load that arrows lead to from there.
+    fn reach(&self, start: LoadId) -> BTreeSet<LoadId> {
+        let (mut frontier, mut seen) = (vec![start], BTreeSet::from([start]));
+        while let Some(load) = frontier.pop() {
+            let onward = self
+                .0
+                .range((load, LoadId(NonZeroU64::MIN))..=(load, LoadId(NonZeroU64::MAX)));
+            frontier.extend(
+                onward
+                    .map(|(&(_, next), _)| next)
+                    .filter(|&next| seen.insert(next)),
+            );
+        }
+        seen
+    }
+}
+
+/// Who waits for whom, and the same the other way round.
+struct Waits {
+    forward: Arrows,
+    backward: Arrows,
+}
+
+impl Waits {
+    fn add(&mut self, from: LoadId, to: LoadId) -> Edge {
+        self.forward.add(from, to);
+        self.backward.add(to, from);
+        Edge { from, to }
+    }
+}
+
+/// A load, and all that it waits for, however indirectly.
+pub(super) fn awaited_by(load: LoadId) -> BTreeSet<LoadId> {
+    WAITS.lock().forward.reach(load)
+}
+
+/// A load, and all that wait for it, however indirectly.
+pub(super) fn waiting_for(load: LoadId) -> BTreeSet<LoadId> {
+    WAITS.lock().backward.reach(load)
 }
 
 /// One load's wait for another, which lasts until this is dropped.
@@ -92,25 +136,16 @@ impl Edge {
     /// Records that `from` waits for `to`, unless `to` already waits for `from`.
     pub(crate) fn add(from: LoadId, to: LoadId) -> Result<Self, Error> {
         let mut waits = WAITS.lock();
-        let (mut frontier, mut seen) = (vec![to], BTreeSet::new());
-        while let Some(load) = frontier.pop() {
-            if load == from {
-                return Err(Error::new(ErrorKind::Cycle));
-            }
-            if let Some(onward) = waits.get(&load)
-                && seen.insert(load)
-            {
-                frontier.extend(onward);
-            }
+        if waits.backward.reach(from).contains(&to) {
+            Err(Error::new(ErrorKind::Cycle))
+        } else {
+            Ok(waits.add(from, to))
         }
-        waits.entry(from).or_default().push(to);
-        Ok(Self { from, to })
     }
 
     /// Records a wait that cannot close a ring, as one of its ends has no edges yet.
     pub(crate) fn add_new(from: LoadId, to: LoadId) -> Self {
-        WAITS.lock().entry(from).or_default().push(to);
-        Self { from, to }
+        WAITS.lock().add(from, to)
     }
 
     /// Records that the loader on this thread, if any, waits for a load that it is about to start.
@@ -123,15 +158,8 @@ impl Edge {
 impl Drop for Edge {
     fn drop(&mut self) {
         let mut waits = WAITS.lock();
-        let Some(onward) = waits.get_mut(&self.from) else {
-            return;
-        };
-        if let Some(at) = onward.iter().position(|&load| load == self.to) {
-            onward.swap_remove(at);
-        }
-        if onward.is_empty() {
-            waits.remove(&self.from);
-        }
+        waits.forward.remove(self.from, self.to);
+        waits.backward.remove(self.to, self.from);
     }
 }
 
@@ -148,6 +176,7 @@ mod tests {
 
         drop(first);
         assert!(Edge::add(c, a).is_ok());
-        assert!(!WAITS.lock().contains_key(&a));
+        assert_eq!(awaited_by(a), BTreeSet::from([a]));
+        assert_eq!(waiting_for(c), BTreeSet::from([b, c]));
     }
 }

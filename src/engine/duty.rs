@@ -175,7 +175,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             }
             self.catch_up();
         }
-        while self.purge_step() {}
+        while self.purge_some() {}
         self.publish();
     }
 

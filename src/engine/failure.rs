@@ -6,6 +6,7 @@ use super::lifetimes::{RETRY_LATEST, RETRY_SOONEST};
 use super::store::Stripe;
 use super::tags::Tags;
 use super::write::Aftermath;
+use super::write_log::Duty;
 use super::{CacheKey, CacheValue, Engine};
 use crate::error::{Error, ErrorKind, LoadError, OldValue};
 use crate::panics::{contain, discard};
@@ -62,6 +63,33 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 stands_in_for: Some(error),
             }),
             None => Err(error),
+        }
+    }
+
+    /// A fenced load cannot speak for a value that a write has since stored. But one that is expired
+    /// or marked must not outlive the news that the key's old value is wrong.
+    #[cold]
+    pub(super) fn revoke_doubtful(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        hash: KeyHash,
+        key: &K,
+    ) -> Aftermath<K, V> {
+        let now = self.lifetimes.now();
+        if stripe
+            .table
+            .get(hash, key)
+            .is_some_and(|found| found.is_marked_stale() || !found.terms().is_live(now))
+        {
+            self.remove(
+                stripe,
+                hash,
+                |stored| stored == key,
+                RemovalCause::Explicit,
+                now,
+            )
+        } else {
+            Aftermath::NONE
         }
     }
 
@@ -122,6 +150,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 key: &mut leftovers.key,
                 tags,
                 entries: stripe.table.len(),
+
                 has_entry: entry.is_some(),
             };
             until = stripe
@@ -156,8 +185,20 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         due()
     }
 
-    /// Returns whether more remains to take out now.
-    pub(crate) fn purge_step(&self) -> bool {
+    /// A step of purging for a caller other than the task. Returns whether more remains now.
+    pub(crate) fn purge_some(&self) -> bool {
+        let more = self.purge_step();
+        // The task may have looked while no time was set, and gone to sleep.
+        if !more && self.next_purge.load(Ordering::SeqCst) != Tick::NEVER.0 {
+            self.discharge(Duty {
+                attend: self.log.nudge(),
+                ..Duty::NONE
+            });
+        }
+        more
+    }
+
+    fn purge_step(&self) -> bool {
         // Cleared first, so that a record made behind our back sets it again.
         if self.next_purge.swap(Tick::NEVER.0, Ordering::SeqCst) == Tick::NEVER.0 {
             return false;

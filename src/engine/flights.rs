@@ -11,7 +11,7 @@ use hashbrown::HashTable;
 use super::backoff::Backoffs;
 use super::columns::Terms;
 use super::cycle::{Edge, LoadId};
-use super::limiter::{Limiter, lend_permits};
+use super::limiter::{Limiter, lend_permits_for};
 use super::lines::Lines;
 use super::tags::Tags;
 use crate::error::{Error, ErrorKind};
@@ -113,6 +113,10 @@ impl<K, V> Flight<K, V> {
 
     pub(super) fn fence(&mut self) {
         self.standing = Standing::Fenced;
+    }
+
+    pub(super) fn purpose(&self) -> Purpose {
+        self.purpose
     }
 
     pub(super) fn may_store(&self) -> bool {
@@ -314,7 +318,7 @@ impl<V: Clone> Waiter<V> {
             && let Some(waiting) = LoadId::current()
         {
             self.edge = Some(Edge::add(waiting, self.load)?);
-            lend_permits();
+            lend_permits_for(self.load);
         }
         if let Some(limiter) = self.limiter.take() {
             limiter.expedite(self.load);

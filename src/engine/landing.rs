@@ -111,6 +111,15 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                         Some(Effect::Fail(failure)) if has_effect => {
                             self.penalize(&mut stripe, hash, flight.tags, failure, &mut leftovers)
                         }
+                        Some(
+                            Effect::Remove(_)
+                            | Effect::Fail(LoadError {
+                                old_value: OldValue::Remove,
+                                ..
+                            }),
+                        ) => leftovers.key.as_ref().map_or(Aftermath::NONE, |key| {
+                            self.revoke_doubtful(&mut stripe, hash, key)
+                        }),
                         _ => Aftermath::NONE,
                     }
                 }

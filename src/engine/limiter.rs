@@ -16,16 +16,6 @@ use crate::values::Purpose;
 
 type Turn = Result<(), ErrorKind>;
 
-/// Every limiter in the process, since a chain of waits may leave a cache and come back to it.
-static LIMITERS: Mutex<Vec<Weak<Limiter>>> = Mutex::new(Vec::new());
-
-/// Starts each queued load that a permit's holder now waits for. Call it, with no lock held, once
-/// a loader has begun to wait for something that was already under way.
-pub(crate) fn lend_permits() {
-    let limiters = Vec::from_iter(LIMITERS.lock().iter().filter_map(Weak::upgrade));
-    limiters.iter().for_each(|limiter| limiter.lend());
-}
-
 /// A place in the queue, in the order of service.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Place {
@@ -85,16 +75,36 @@ impl State {
         }
     }
 
-    /// Each load that a permit is waiting for, and that permit's holder.
-    fn awaited_by_holders(&self) -> BTreeMap<LoadId, LoadId> {
-        let holders = self.holders.iter().map(|&holder| (holder, holder));
-        cycle::awaited_by(
-            holders.chain(
-                self.borrowers
-                    .iter()
-                    .map(|(&borrower, &holder)| (borrower, holder)),
-            ),
-        )
+    /// The holder of a permit that is waiting for this load.
+    fn lender(&self, id: LoadId) -> Option<LoadId> {
+        let holder_of = |load| {
+            self.holders
+                .get(&load)
+                .or(self.borrowers.get(&load))
+                .copied()
+        };
+        cycle::waiting_for(id).into_iter().find_map(holder_of)
+    }
+}
+
+/// Every limiter in the process: a wait in one cache can make a permit's holder wait in another.
+static LIMITERS: Mutex<Vec<Weak<Limiter>>> = Mutex::new(Vec::new());
+
+/// Notes that a loader now waits for `load`, and so for any queued call that that waits for.
+pub(crate) fn lend_permits_for(load: LoadId) {
+    let limiters: Vec<_> = LIMITERS.lock().iter().filter_map(Weak::upgrade).collect();
+    for limiter in limiters.iter().filter(|limiter| limiter.queued() > 0) {
+        let mut turns = Turns::default();
+        let mut state = limiter.0.lock();
+        for id in cycle::awaited_by(load) {
+            if state.places.contains_key(&id)
+                && let Some(holder) = state.lender(id)
+                && let Some(latch) = state.dequeue(id)
+            {
+                state.borrowers.insert(id, holder);
+                turns.0.push((latch, Ok(())));
+            }
+        }
     }
 }
 
@@ -140,10 +150,7 @@ impl Limiter {
         let mut turns = Turns::default();
         let mut state = self.0.lock();
         let mut turn = None;
-        if let Some(holder) = cycle::is_anyone_waiting()
-            .then(|| state.awaited_by_holders().remove(&id))
-            .flatten()
-        {
+        if let Some(holder) = state.lender(id) {
             state.borrowers.insert(id, holder);
         } else if state.has_room() {
             state.holders.insert(id);
@@ -177,10 +184,7 @@ impl Limiter {
     pub(super) fn expedite(&self, flight: LoadId) {
         let mut state = self.0.lock();
         if state.last_refresh().is_some() {
-            for id in cycle::awaited_by([(flight, flight)])
-                .into_keys()
-                .chain([flight])
-            {
+            for id in cycle::awaited_by(flight) {
                 if let Some(place) = state.places.get(&id).copied()
                     && let Some(latch) = state.dequeue(id)
                 {
@@ -192,19 +196,6 @@ impl Limiter {
                         },
                         latch,
                     );
-                }
-            }
-        }
-    }
-
-    fn lend(&self) {
-        let mut turns = Turns::default();
-        let mut state = self.0.lock();
-        if !state.queue.is_empty() {
-            for (id, holder) in state.awaited_by_holders() {
-                if let Some(latch) = state.dequeue(id) {
-                    state.borrowers.insert(id, holder);
-                    turns.0.push((latch, Ok(())));
                 }
             }
         }

@@ -16,8 +16,11 @@ use crate::latch::{Latch, Watch};
 use crate::policy::KeyHash;
 use crate::stats::Counters;
 use crate::sync::Ordering;
-use crate::time::Tick;
+use crate::time::{Span, Tick};
 use crate::values::Purpose;
+
+/// A flight this far past its timeout has no live timer: one would have fired long before.
+const STRANDED_AFTER: Span = Span::from_millis(1_000);
 
 /// What a caller who wants a key loaded is to do.
 pub(crate) enum Boarding<V, R> {
@@ -127,7 +130,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                     return Boarding::Join(flight.join(self.limiter.clone()));
                 }
                 // It is stranded on a runtime that nobody drives, or on a thread that is stuck.
-                _ if self.clock().now() >= flight.timeout => flight.fence(),
+                _ if self.clock().now() >= flight.timeout + STRANDED_AFTER => flight.fence(),
                 // A bulk call has one loader to spend, so it could not take a dropped caller's turn.
                 (Pilot::Bulk, Pilot::Caller) => flight.fence(),
                 // The blocked thread may be the one that the load needs.
@@ -232,6 +235,16 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             self.detach(ticket, Tick::NEVER),
             Edge::from_current(ticket.id),
         )
+    }
+
+    /// Whether anybody wants a flight's result by now.
+    pub(crate) fn purpose_of(&self, ticket: &Ticket) -> Purpose {
+        self.store
+            .stripe(ticket.hash)
+            .write()
+            .flights
+            .of(ticket)
+            .map_or(Purpose::Background, |flight| flight.purpose())
     }
 
     /// A watch on every flight now running.

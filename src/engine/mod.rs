@@ -52,7 +52,7 @@ pub(crate) use self::duty::{Chores, Janitor, Shift};
 pub(crate) use self::flights::{Outcome, Pilot, Ticket, Waiter};
 pub(crate) use self::inspect::End;
 pub(crate) use self::landing::Loaded;
-pub(crate) use self::limiter::{Permit, lend_permits};
+pub(crate) use self::limiter::{Permit, lend_permits_for};
 pub(crate) use self::load::Boarding;
 pub(crate) use self::notices::{Listener, Receipt};
 pub(crate) use self::read::{Detail, Freshness, Refresh};

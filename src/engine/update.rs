@@ -64,7 +64,11 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     pub(crate) fn invalidate_if(&self, mut condemns: impl FnMut(&K, &V) -> bool) {
         self.note_write();
         // An expired value that could still be served must be tested too.
-        let grace = self.lifetimes.longest_grace();
+        let grace = if self.settings.serves_stale {
+            Span::FOREVER
+        } else {
+            LIVE
+        };
         // A value that is still loading cannot be tested.
         self.store
             .stripes()

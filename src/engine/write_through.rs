@@ -53,11 +53,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         };
         let _waits_for_earlier = line
             .last()
-            .map(|earlier| match LoadId::current() {
-                Some(_) => Edge::add(id, earlier),
-                // No load waits for this write, so a long line need not be searched.
-                None => Ok(Edge::add_new(id, earlier)),
-            })
+            .map(|earlier| Edge::add(id, earlier))
             .transpose()?;
         Ok(WriteTicket {
             key,

@@ -62,6 +62,10 @@ impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Attempt<F> {
         self.stage == Stage::Queued
     }
 
+    pub(super) fn span(&self) -> &LoadSpan {
+        self.call.span()
+    }
+
     /// Notes that the load has its permit.
     #[inline]
     pub(super) fn begin<K, V>(&mut self, engine: &Engine<K, V>) {

@@ -16,6 +16,7 @@ use crate::engine::{Batching, CacheKey, CacheValue, Engine, Outcome, Ticket};
 use crate::error::{ErrorKind, LoadError};
 use crate::latch::Latch;
 use crate::panics::discard;
+use crate::telemetry::Requests;
 use crate::values::Purpose;
 
 /// Where a key's load goes if it is batched.
@@ -38,9 +39,11 @@ impl<K: CacheKey, V: CacheValue> Batcher<'_, K, V> {
         let now = runtime.enter(|| engine.clock().now());
         let outcome = engine.detach(&ticket, now + engine.load_timeout());
 
+        let request = Requests::current();
         let mut open = origin.open_batch.lock();
         let batch = open.get_or_insert_with(|| Manifest::new(Some(now)));
         batch.add(key, ticket, purpose);
+        batch.requests.append(request);
         let (id, is_new) = (batch.id, batch.len() == 1);
         let departure = batch.opened.unwrap_or(now) + batching.max_wait.min(engine.load_timeout());
         // A batch that is overdue may have its timer on a runtime that nobody drives.

@@ -3,7 +3,7 @@
 //! Each key still has a flight of its own, so single-key callers share them both ways, and a write
 //! fences only its own key.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::attempt::Attempt;
@@ -14,6 +14,7 @@ use crate::engine::cycle::{Edge, LoadId};
 use crate::engine::{CacheKey, CacheValue, Engine, Loaded, Ticket};
 use crate::error::{ErrorKind, LoadError};
 use crate::panics::{contain, discard};
+use crate::telemetry::Requests;
 use crate::time::Tick;
 use crate::values::Purpose;
 
@@ -23,6 +24,8 @@ pub(super) struct Manifest<K> {
     flights: Vec<(K, Ticket, Purpose)>,
     /// Each flight waits for the call, so that a cycle through the call is seen.
     edges: Vec<Edge>,
+    /// The requests whose keys a batch has gathered.
+    pub(super) requests: Requests,
 }
 
 impl<K: CacheKey> Manifest<K> {
@@ -32,6 +35,7 @@ impl<K: CacheKey> Manifest<K> {
             opened,
             flights: Vec::new(),
             edges: Vec::new(),
+            requests: Requests::default(),
         }
     }
 
@@ -44,40 +48,43 @@ impl<K: CacheKey> Manifest<K> {
         self.flights.push((key, ticket, purpose));
     }
 
-    /// The positions of keys that come again later, as one does that is fenced and then asked for
-    /// anew while its batch gathers.
-    fn repeated(&self) -> BTreeSet<usize> {
-        if self.opened.is_none() {
-            return BTreeSet::new();
-        }
-        let mut later = HashSet::with_capacity(self.len());
-        let flights = self.flights.iter().enumerate().rev();
-        flights
-            .filter_map(|(at, (key, ..))| (!later.insert(key)).then_some(at))
-            .collect()
-    }
-
     /// Calls the origin for all the keys, if there are any.
     pub(super) fn dispatch<V: CacheValue>(
-        self,
+        mut self,
         engine: &Arc<Engine<K, V>>,
         runtime: &Runtime,
         load: impl FnOnce(Vec<K>) -> LoadFuture<Vec<(K, V)>>,
     ) {
         let purposes = || self.flights.iter().map(|(.., purpose)| *purpose);
-        let Some(purpose) = purposes().min() else {
+        let Some(mut purpose) = purposes().min() else {
             return;
         };
+        if purpose == Purpose::Background {
+            // A caller may have joined a refresh while its batch was open.
+            purpose = self
+                .flights
+                .iter()
+                .map(|(_, ticket, _)| engine.purpose_of(ticket))
+                .fold(purpose, Purpose::min);
+        }
         if purposes().any(|purpose| purpose == Purpose::Background) {
             engine.counters().refreshes.bump();
         }
+        // A key that was fenced while its batch was open can have a second flight in it.
         let keys = || {
-            let (repeated, flights) = (self.repeated(), self.flights.iter().enumerate());
-            let distinct = flights.filter(|(at, _)| !repeated.contains(at));
-            distinct.map(|(_, (key, ..))| key.clone()).collect()
+            let mut seen = HashSet::new();
+            self.flights
+                .iter()
+                .map(|(key, ..)| key)
+                .filter(|&key| seen.insert(key))
+                .cloned()
+                .collect()
         };
         match runtime.enter(|| Attempt::make(engine, self.id, purpose, || load(keys()))) {
-            Ok(attempt) => drop(job::spawn(engine, runtime, self, attempt)),
+            Ok(attempt) => {
+                std::mem::take(&mut self.requests).link(attempt.span());
+                drop(job::spawn(engine, runtime, self, attempt));
+            }
             Err(error) => self.finish(engine, Err(error)),
         }
     }
@@ -97,22 +104,13 @@ impl<K: CacheKey, V: CacheValue> Flights<K, V> for Manifest<K> {
     fn finish(self, engine: &Engine<K, V>, result: Result<Self::Loaded, LoadError>) {
         let by_key =
             |pairs| contain(|| HashMap::<K, V>::from_iter(pairs)).map_err(LoadError::panicked);
-        let mut result = result.and_then(by_key);
-        let repeated = contain(|| self.repeated()).unwrap_or_default();
-        for (at, (key, ticket, _)) in self.flights.into_iter().enumerate() {
-            let row = |values: &mut HashMap<K, V>| {
-                if repeated.contains(&at) {
-                    return contain(|| values.get(&key).cloned());
+        let result = result.and_then(by_key);
+        for (key, ticket, _) in self.flights {
+            let loaded = match result.as_ref().map(|values| values.get(&key)) {
+                Ok(Some(value)) => {
+                    contain(|| Loaded::New(value.clone())).map_err(LoadError::panicked)
                 }
-                Ok(values.remove_entry(&key).map(|(returned, value)| {
-                    discard(returned);
-                    value
-                }))
-            };
-            let loaded = match result.as_mut().map(row) {
-                Ok(Ok(Some(value))) => Ok(Loaded::New(value)),
-                Ok(Err(panic)) => Err(LoadError::panicked(panic)),
-                Ok(Ok(None)) => Err(LoadError::new(ErrorKind::Missing).no_stale()),
+                Ok(None) => Err(LoadError::new(ErrorKind::Missing).no_stale()),
                 Err(error) => Err(error.duplicate()),
             };
             engine.finish(ticket, loaded);

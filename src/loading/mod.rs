@@ -71,7 +71,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             runtime::yield_now().await;
         }
         self.catch_up().await;
-        while self.engine.purge_step() {
+        while self.engine.purge_some() {
             runtime::yield_now().await;
         }
         wait_for_all(self.engine.watch_deliveries()).await;

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use super::Loads;
 use super::call::{Call, LoadFuture};
 use crate::engine::cycle::{Edge, LoadId};
-use crate::engine::{CacheKey, CacheValue, Engine, WriteTicket, lend_permits};
+use crate::engine::{CacheKey, CacheValue, Engine, WriteTicket, lend_permits_for};
 use crate::error::{Error, ErrorKind, LoadError};
 use crate::key::Key;
 use crate::panics::{contain, discard};
@@ -56,9 +56,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 .map(|ticket| (key, ticket))
         });
         let (key, ticket) = begun.map_err(Error::panicked)??;
-        if waits.is_some() {
-            lend_permits();
-        }
+
         let (begins, mut ends) = (
             ticket.turn.begins.clone().watch(),
             ticket.turn.ends.clone().watch(),
@@ -80,6 +78,9 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             Err(error) => self.engine.end_write(ticket, Err(error.into())),
         }
         drop(runtime);
+        if waits.is_some() {
+            lend_permits_for(id);
+        }
         poll_fn(|cx| ends.poll_value(cx).map(Clone::clone)).await
     }
 }

@@ -8,7 +8,7 @@ mod metrics;
 mod spans;
 
 pub(crate) use self::metrics::Metrics;
-pub(crate) use self::spans::{LoadSpan, warn_of_failed_refresh};
+pub(crate) use self::spans::{LoadSpan, Requests, warn_of_failed_refresh};
 use crate::error::ErrorKind;
 use crate::stats::Stats;
 

@@ -30,3 +30,16 @@ pub(crate) fn warn_of_failed_refresh(cache: Option<&str>, kind: ErrorKind) {
         cache.unwrap_or_default()
     );
 }
+
+#[derive(Default)]
+pub(crate) struct Requests(());
+
+impl Requests {
+    pub(crate) fn current() -> Self {
+        Self(())
+    }
+
+    pub(crate) fn append(&mut self, _: Self) {}
+
+    pub(crate) fn link(self, _: &LoadSpan) {}
+}

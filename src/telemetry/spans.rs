@@ -47,3 +47,25 @@ impl LoadSpan {
 pub(crate) fn warn_of_failed_refresh(cache: Option<&str>, kind: ErrorKind) {
     tracing::warn!(cache, ?kind, "a background refresh failed");
 }
+
+/// The spans of the requests that one load is for.
+#[derive(Default)]
+pub(crate) struct Requests(Vec<Span>);
+
+impl Requests {
+    pub(crate) fn current() -> Self {
+        Self(Vec::from_iter(
+            Some(Span::current()).filter(|span| !span.is_disabled()),
+        ))
+    }
+
+    pub(crate) fn append(&mut self, more: Self) {
+        self.0.extend(more.0);
+    }
+
+    pub(crate) fn link(self, load: &LoadSpan) {
+        for request in &self.0 {
+            load.0.follows_from(request);
+        }
+    }
+}

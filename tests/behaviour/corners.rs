@@ -13,7 +13,7 @@ async fn g2_a_stuck_blocking_load_frees_its_key_for_async_callers_at_the_timeout
     let (clock, origin) = (Clock::manual(), Origin::default());
     let cache = roomy!(AsyncCache, load_timeout(secs(1)), clock(clock.clone()));
     let stuck = cache.get_with_blocking(KEY, |_| {
-        clock.advance(secs(1));
+        clock.advance(secs(2));
         drop(waiting(origin.through(&cache, KEY)));
         Ok(0)
     });

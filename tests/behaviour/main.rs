@@ -20,6 +20,7 @@ mod clocks;
 mod config_files;
 mod config_live;
 mod corners;
+mod crossings;
 mod entries;
 mod errors;
 mod expiry;

@@ -34,7 +34,7 @@ fn g14_a_load_stranded_on_an_idle_runtime_frees_its_key_at_the_timeout() {
     let (idle, _stall) = (paused_runtime(), origin.stall_next_read());
     idle.block_on(async { drop(waiting(origin.through(&cache, KEY))) });
 
-    clock.advance(secs(1));
+    clock.advance(secs(2));
     let read = paused_runtime().block_on(async { at_once(origin.through(&cache, KEY)) });
     assert_eq!(read.unwrap(), FIRST);
 }
