@@ -61,7 +61,7 @@ async fn g16_hits_allocate_nothing_and_g13_memory_follows_contents() {
             .stale_if_error(HOUR)
             .failure_backoff(HOUR, HOUR)
             .max_concurrent_loads(1)
-            .batch_loads(10, HOUR)
+            .batch_loads(10, std::time::Duration::from_millis(2))
             .tags(|key| vec![key.clone()]),
         builder()
             .max_capacity(4 * KEYS)
