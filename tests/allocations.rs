@@ -1,15 +1,11 @@
-//! Counts allocations. The allocator is global, so this is its own binary, with a single test.
+//! Counts this thread's allocations. The allocator is global, so this is its own binary.
 
-use std::alloc::System;
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use allocation_counter::measure;
 use cortado::{AsyncLoadingCache, Clock, EvictionPolicy, Expiry};
-use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
-
-#[global_allocator]
-static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
 const KEYS: u64 = 2_000;
 const HOUR: Duration = Duration::from_secs(3_600);
@@ -86,35 +82,32 @@ async fn g16_hits_allocate_nothing_and_g13_memory_follows_contents() {
         cache.settle().await;
         cache.get("0").await.unwrap();
 
-        let region = Region::new(ALLOCATOR);
-        for key in keys.iter().map(String::as_str).cycle().take(10_000) {
-            assert_eq!(at_once(cache.get(key)).unwrap(), 1);
-            assert_eq!(
-                at_once(cache.get_with(key, |_| async { Ok(0) })).unwrap(),
-                1
-            );
-            assert_eq!(cache.get_if_present(key), Some(1));
-            assert_eq!(at_once(cache.get_entry(key)).unwrap().0.value, 1);
-            assert_eq!(
-                at_once(cache.get_with_inline(key, async { Ok(0) })).unwrap(),
-                1
-            );
-            assert_eq!(cache.get_with_blocking(key, |_| Ok(0)).unwrap(), 1);
-        }
-        let change = region.change();
-        assert_eq!(
-            (change.allocations, change.reallocations),
-            (0, 0),
-            "case {case}"
-        );
+        let hits = measure(|| {
+            for key in keys.iter().map(String::as_str).cycle().take(10_000) {
+                assert_eq!(at_once(cache.get(key)).unwrap(), 1);
+                assert_eq!(
+                    at_once(cache.get_with(key, |_| async { Ok(0) })).unwrap(),
+                    1
+                );
+                assert_eq!(cache.get_if_present(key), Some(1));
+                assert_eq!(at_once(cache.get_entry(key)).unwrap().0.value, 1);
+                assert_eq!(
+                    at_once(cache.get_with_inline(key, async { Ok(0) })).unwrap(),
+                    1
+                );
+                assert_eq!(cache.get_with_blocking(key, |_| Ok(0)).unwrap(), 1);
+            }
+        });
+        assert_eq!(hits.count_total, 0, "case {case}");
     }
 
     let bytes_at = |capacity| {
-        let region = Region::new(ALLOCATOR);
-        let cache = builder().max_capacity(capacity).build().unwrap();
-        keys.iter().for_each(|key| cache.insert(key.clone(), 1));
-        cache.run_maintenance();
-        region.change().bytes_allocated
+        let built = measure(|| {
+            let cache = builder().max_capacity(capacity).build().unwrap();
+            keys.iter().for_each(|key| cache.insert(key.clone(), 1));
+            cache.run_maintenance();
+        });
+        built.bytes_total
     };
     let snug = bytes_at(KEYS);
     for capacity in [100_000_000, u64::MAX] {
