@@ -4,10 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use crate::sync::{AtomicU64, Ordering};
+use crate::sync::{AtomicU64, Notify, Ordering};
 use crate::time::{Span, Tick};
 
 /// How far before its creation a clock's origin lies. A paused runtime's time can be behind the

@@ -3,13 +3,13 @@
 //! It carries only the result and never the work, so no waiter depends on another being polled.
 
 use std::pin::Pin;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use slab::Slab;
 
 use crate::panics::discard;
-use crate::sync::Mutex;
+use crate::sync::{Mutex, OnceLock};
 
 pub(crate) struct Latch<T> {
     value: OnceLock<T>,

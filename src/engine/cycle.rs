@@ -10,16 +10,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroU64;
 
 use crate::error::{Error, ErrorKind};
-use crate::sync::{AtomicU64, Mutex, Ordering, thread_local};
+use crate::sync::{AtomicU64, Mutex, Ordering, global, thread_local};
 
 /// Threads take ids in blocks, so that starting a load writes no shared counter.
 const ID_BLOCK: u64 = 1 << 16;
 
-static NEXT_BLOCK: AtomicU64 = AtomicU64::new(0);
-static WAITS: Mutex<Waits> = Mutex::new(Waits {
-    forward: Arrows::new(),
-    backward: Arrows::new(),
-});
+global! {
+    static NEXT_BLOCK: AtomicU64 = AtomicU64::new(0);
+    static WAITS: Mutex<Waits> = Mutex::new(Waits {
+        forward: Arrows::new(),
+        backward: Arrows::new(),
+    });
+}
 
 thread_local! {
     static NEXT_ID: Cell<u64> = const { Cell::new(0) };

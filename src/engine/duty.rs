@@ -9,13 +9,13 @@ use super::write_log::{Duty, Mark, Pressure};
 use super::{CacheKey, CacheValue, Engine};
 use crate::latch::Watch;
 use crate::policy::Precision;
-use crate::sync::{MutexGuard, Ordering};
+use crate::sync::{MutexGuard, Ordering, Size};
 use crate::time::Tick;
 
 /// How many passes a caller gives to others' writes and to expiry before it hands over.
-const PASSES_BY_CALLER: usize = 16;
+const PASSES_BY_CALLER: usize = Size::Passes.or(16);
 /// How many passes a task runs before it yields: about a tenth of a millisecond.
-const PASSES_PER_SHIFT: usize = 8;
+const PASSES_PER_SHIFT: usize = Size::Passes.or(8);
 /// Listeners that write cause passes within passes. Past this depth, their writes just wait.
 const MAX_DEPTH: u8 = 4;
 

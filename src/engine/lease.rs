@@ -7,16 +7,18 @@
 //! 2019); here `Arc::get_mut` proves that no reader is left, so it needs no `unsafe`.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use crate::sync::{AtomicBool, AtomicU64, Locked, Ordering, TryLock, cores, spin_until};
+use crate::sync::{
+    AtomicBool, AtomicU64, Locked, OnceLock, Ordering, Size, TryLock, cores, spin_until,
+};
 
 /// Recalling a lease costs about as much as this many reads save, for each core that holds one.
-const QUIET_READS_PER_CORE: u64 = 32;
+const QUIET_READS_PER_CORE: usize = 32;
 /// Empty seats at the end of a row, so that two threads' seats never share a cache line.
 const SPARE_SEATS: usize = 6;
 /// Enough that threads seldom share a row, and few enough for a recall to look through.
-const ROWS_PER_CORE: usize = 4;
+const ROWS_PER_CORE: usize = Size::SeatRows.or(4);
 
 /// One thread's hold on one stripe.
 struct Seat<T> {
@@ -98,7 +100,7 @@ pub(super) struct Lender<T> {
 
 impl<T> Lender<T> {
     pub(super) fn new(own: T, spare: T, stripe: usize, seats: &Seats<T>) -> Self {
-        let full_patience = QUIET_READS_PER_CORE * cores().max(4) as u64;
+        let full_patience = Size::LeasePatience.or(QUIET_READS_PER_CORE * cores().max(4)) as u64;
         Self {
             lent: false,
             patience: AtomicU64::new(full_patience),

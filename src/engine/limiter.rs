@@ -11,7 +11,7 @@ use super::cycle::{self, LoadId};
 use crate::config::Config;
 use crate::error::ErrorKind;
 use crate::latch::{Latch, Watch};
-use crate::sync::Mutex;
+use crate::sync::{Mutex, global};
 use crate::values::Purpose;
 
 type Turn = Result<(), ErrorKind>;
@@ -87,8 +87,10 @@ impl State {
     }
 }
 
-/// Every limiter in the process: a wait in one cache can make a permit's holder wait in another.
-static LIMITERS: Mutex<Vec<Weak<Limiter>>> = Mutex::new(Vec::new());
+global! {
+    /// Every limiter in the process: a wait in one cache can make a permit's holder wait in another.
+    static LIMITERS: Mutex<Vec<Weak<Limiter>>> = Mutex::new(Vec::new());
+}
 
 /// Notes that a loader now waits for `load`, and so for any queued call that that waits for.
 pub(crate) fn lend_permits_for(load: LoadId) {

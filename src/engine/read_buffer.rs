@@ -7,11 +7,11 @@
 //! record nothing, so a hot key is only ever read.
 
 use crate::policy::{Bound, EntryId, Epoch, Generation, Slot};
-use crate::sync::{AtomicU8, AtomicU64, Ordering};
+use crate::sync::{AtomicU8, AtomicU64, Ordering, Size};
 use crate::values::EvictionPolicy;
 
 /// Enough to spread the cost of taking the keeper, in eight cache lines.
-const RING: usize = 64;
+const RING: usize = Size::Ring.or(64);
 
 pub(super) struct ReadBuffer {
     written: AtomicU64,

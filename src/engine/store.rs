@@ -13,10 +13,10 @@ use super::lease::{Lender, Row, Seats};
 use super::slots::Position;
 use super::table::Table;
 use crate::policy::{Bound, KeyHash};
-use crate::sync::{RwLock, RwLockWriteGuard, cores};
+use crate::sync::{RwLock, RwLockWriteGuard, Size, cores};
 
 /// Enough that two threads seldom want the same stripe.
-const STRIPES_PER_CORE: usize = 8;
+const STRIPES_PER_CORE: usize = Size::Stripes.or(8);
 /// A stripe of this size grows in tens of microseconds, and holds nobody up for longer.
 const ENTRIES_PER_STRIPE: u64 = 2_048;
 /// Keeps an empty cache to 64 KiB, however large its capacity.

@@ -13,15 +13,15 @@ use std::sync::Arc;
 
 use crate::latch::{Latch, Watch};
 use crate::policy::{Bound, EntryId, Put, Slot, Weight};
-use crate::sync::{Mutex, cores};
+use crate::sync::{Mutex, Size, cores};
 use crate::time::Tick;
 
 /// Half of what a cache promises, which leaves room for each thread's own write and slice.
-const BACKLOG_PER_CORE: usize = 128;
+const BACKLOG_PER_CORE: usize = Size::Backlog.or(128);
 /// Far below the 65,536 writes after which a slot's generation repeats.
 const MAX_BACKLOG: usize = 4_096;
 /// The most writes that one pass takes: enough to spread the cost of its locks.
-const SLICE: usize = 64;
+const SLICE: usize = Size::Slice.or(64);
 /// Writers start a pass once this share of the capacity is waiting, so a small cache stays tight.
 const BATCH_SHARE: u64 = 32;
 /// With a weigher, the backlog is also full at this share of the capacity.

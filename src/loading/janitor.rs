@@ -9,14 +9,13 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::task::Poll;
 
 use tokio::runtime::Handle;
-use tokio::sync::Notify;
 
 use super::runtime::{Runtime, Runtimes, yield_now};
 use crate::clock::Clock;
 use crate::engine::{Chores, Janitor, Shift};
 use crate::error::ErrorKind;
 use crate::policy::Precision;
-use crate::sync::{AtomicBool, Ordering};
+use crate::sync::{AtomicBool, Notify, Ordering};
 use crate::time::{Span, Tick};
 
 /// The least time between wake-ups for expiry, which keeps a removal within a second.

@@ -12,6 +12,7 @@ mod job;
 mod loader;
 mod manifest;
 mod notifier;
+#[cfg_attr(cortado_shuttle, path = "model_runtime.rs")]
 mod runtime;
 mod source;
 mod write_through;

@@ -1,18 +1,26 @@
-//! The one source of locks, atomics and per-thread state, so that a model checker can stand in.
+//! The locks, atomics and per-thread state of an ordinary build.
 
-pub(crate) use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
+pub(crate) use std::sync::OnceLock;
+pub(crate) use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 pub(crate) use std::thread_local;
 
 pub(crate) use parking_lot::{Mutex, MutexGuard, RwLock, RwLockWriteGuard};
+pub(crate) use tokio::sync::Notify;
 pub(crate) use try_lock::{Locked, TryLock};
 
 /// One `T` for each thread that asks, all of which any thread can list.
 pub(crate) type PerThread<T> = ::thread_local::ThreadLocal<T>;
 
+/// Declares statics that the whole process shares.
+macro_rules! global {
+    ($($item:item)*) => { $($item)* };
+}
+pub(crate) use global;
+
 /// How many threads can run at once.
 pub(crate) fn cores() -> usize {
     // Asking reads several files on Linux, which would dominate building a cache.
-    static CORES: std::sync::OnceLock<usize> = std::sync::OnceLock::new();
+    static CORES: OnceLock<usize> = OnceLock::new();
     *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
 }
 
