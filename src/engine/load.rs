@@ -109,7 +109,6 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         );
         if let Boarding::Lead { old, .. } = &mut boarding {
             *old = current.take();
-            self.counters().refreshes.bump();
         }
         boarding
     }

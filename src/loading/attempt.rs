@@ -21,10 +21,18 @@ enum Stage {
     Ended,
 }
 
+/// What a load counts as in the stats, once it runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Miss,
+    Refresh,
+}
+
 pub(super) struct Attempt<F> {
     call: Call<F>,
     permit: Option<Permit>,
     purpose: Purpose,
+    kind: Kind,
     stage: Stage,
 }
 
@@ -35,6 +43,7 @@ impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Attempt<F> {
         engine: &Engine<K, V>,
         id: LoadId,
         purpose: Purpose,
+        kind: Kind,
         make: impl FnOnce() -> F,
     ) -> Result<Self, LoadError> {
         let permit = engine.request_permit(id, purpose).map_err(LoadError::new)?;
@@ -43,6 +52,7 @@ impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Attempt<F> {
             call,
             permit,
             purpose,
+            kind,
             stage: Stage::Queued,
         };
         if !attempt.permit.as_ref().is_some_and(Permit::is_queued) {
@@ -69,7 +79,11 @@ impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Attempt<F> {
     /// Notes that the load has its permit.
     #[inline]
     pub(super) fn begin<K, V>(&mut self, engine: &Engine<K, V>) {
-        engine.counters().loads.bump();
+        let counters = engine.counters();
+        counters.loads.bump();
+        if self.kind == Kind::Refresh {
+            counters.refreshes.bump();
+        }
         self.stage = Stage::Running(engine.times_every_load().then(|| engine.clock().now()));
     }
 

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::task::{Context, Poll, Waker, ready};
 
 use super::Loads;
-use super::attempt::Attempt;
+use super::attempt::{Attempt, Kind};
 use super::batch::Batcher;
 use super::job;
 use super::runtime::Runtime;
@@ -241,11 +241,17 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 edge,
             );
         }
+        let kind = match occasion {
+            Occasion::Reload => Kind::Refresh,
+            Occasion::Miss | Occasion::Retry => Kind::Miss,
+        };
         // A chain of loaders that each ran inside the last would overflow the stack.
         let in_place = runtime.is_current() && LoadId::current().is_none();
-        let result = match runtime
-            .enter(|| Attempt::make(self.engine, id, Purpose::Demand, || source.start(key, old)))
-        {
+        let result = match runtime.enter(|| {
+            Attempt::make(self.engine, id, Purpose::Demand, kind, || {
+                source.start(key, old)
+            })
+        }) {
             Ok(mut attempt) => {
                 // No wake-up is lost with this waker: the task begins with a poll of its own.
                 let mut cx = Context::from_waker(Waker::noop());
@@ -297,11 +303,14 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             if let Some(batcher) = self.batcher(&source) {
                 return drop(batcher.add(self.engine, &runtime, key, ticket, Purpose::Background));
             }
-            self.engine.counters().refreshes.bump();
             match runtime.enter(|| {
-                Attempt::make(self.engine, ticket.id(), Purpose::Background, || {
-                    source.start(key, old)
-                })
+                Attempt::make(
+                    self.engine,
+                    ticket.id(),
+                    Purpose::Background,
+                    Kind::Refresh,
+                    || source.start(key, old),
+                )
             }) {
                 Ok(attempt) => drop(job::spawn(self.engine, &runtime, ticket, attempt)),
                 Err(error) => self.engine.finish(ticket, Err(error)),

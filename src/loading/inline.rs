@@ -5,7 +5,7 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
 use super::Loads;
-use super::attempt::Attempt;
+use super::attempt::{Attempt, Kind};
 use super::runtime::caller_has_timers;
 use crate::engine::cycle::Edge;
 use crate::engine::{Boarding, CacheKey, CacheValue, Engine, Loaded, Outcome, Pilot, Ticket};
@@ -102,7 +102,9 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         let (engine, clock) = (&**self.engine, self.engine.clock());
         let _waits = Edge::from_current(ticket.id());
         let load = pin!(Some(load));
-        let mut lead = match Attempt::make(engine, ticket.id(), Purpose::Demand, || Pinned(load)) {
+        let mut lead = match Attempt::make(engine, ticket.id(), Purpose::Demand, Kind::Miss, || {
+            Pinned(load)
+        }) {
             Ok(attempt) => Lead {
                 engine,
                 ticket: Some(ticket),

@@ -6,7 +6,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::attempt::Attempt;
+use super::attempt::{Attempt, Kind};
 use super::call::LoadFuture;
 use super::job::{self, Flights};
 use super::runtime::Runtime;
@@ -67,9 +67,11 @@ impl<K: CacheKey> Manifest<K> {
                 .map(|(_, ticket, _)| engine.purpose_of(ticket))
                 .fold(purpose, Purpose::min);
         }
-        if purposes().any(|purpose| purpose == Purpose::Background) {
-            engine.counters().refreshes.bump();
-        }
+        let kind = if purposes().any(|purpose| purpose == Purpose::Background) {
+            Kind::Refresh
+        } else {
+            Kind::Miss
+        };
         // A key that was fenced while its batch was open can have a second flight in it.
         let keys = || {
             let mut seen = HashSet::new();
@@ -80,7 +82,7 @@ impl<K: CacheKey> Manifest<K> {
                 .cloned()
                 .collect()
         };
-        match runtime.enter(|| Attempt::make(engine, self.id, purpose, || load(keys()))) {
+        match runtime.enter(|| Attempt::make(engine, self.id, purpose, kind, || load(keys()))) {
             Ok(attempt) => {
                 std::mem::take(&mut self.requests).link(attempt.span());
                 drop(job::spawn(engine, runtime, self, attempt));

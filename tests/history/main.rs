@@ -13,6 +13,7 @@ mod async_calls;
 mod bad_histories;
 mod caller;
 mod check;
+mod findings;
 mod origin;
 mod record;
 mod round;
