@@ -8,6 +8,8 @@
 //! | `MODEL_SCHEDULES` | how many schedules each model runs |
 //! | `MODEL_SEED` | picks them; the same seed and number give the same run |
 //! | `MODEL_REPLAY` | runs only this schedule, as a failure printed it; name the test too |
+//!
+//! `MODEL_SCHEDULES=28000 cargo test --release` runs a million schedules in all.
 
 #![cfg(test)]
 

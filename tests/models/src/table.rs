@@ -1,6 +1,6 @@
 //! Slots that are reused while the policy is behind, and tables that are lent while written.
 
-use cortado::{Cache, Op, RemovalCause};
+use cortado::{Cache, EvictionPolicy, Op, RemovalCause};
 
 use crate::explore::explore;
 use crate::fixture::*;
@@ -9,16 +9,20 @@ use crate::fixture::*;
 fn a_late_eviction_or_hit_does_not_touch_a_reused_slot() {
     explore(|| {
         let world = World::new();
-        let cache = world.sync(2);
+        // Under LRU the victim is key 0, whose slot is being reused.
+        let builder = world.wire(Cache::builder()).max_capacity(2);
+        let cache = builder
+            .eviction_policy(EvictionPolicy::Lru)
+            .build()
+            .unwrap();
         (0..2).for_each(|key| cache.insert(key, key));
+        let heir = pick(&[0, 2]);
         let reuse = || {
             cache.invalidate(0);
-            cache.insert(2, 2);
-            cache.invalidate(2);
-            cache.insert(0, 10);
+            cache.insert(heir, 10 + heir);
         };
         let read = || {
-            for key in [0, 1, 2, 0] {
+            for key in [1, 1, 2, 0] {
                 assert!(
                     cache
                         .get_if_present(key)
@@ -28,7 +32,7 @@ fn a_late_eviction_or_hit_does_not_touch_a_reused_slot() {
         };
         race(&[&reuse, &read, &|| cache.insert(3, 3)]);
         assert!(cache.len() <= 2);
-        world.assert_accounts_for(&cache, [(0, 0), (1, 1), (2, 2), (3, 3), (0, 10)]);
+        world.assert_accounts_for(&cache, [(0, 0), (1, 1), (3, 3), (heir, 10 + heir)]);
     });
 }
 
