@@ -247,7 +247,9 @@ async fn g13_delays_may_be_none_or_endless_and_any_number_of_failures_is_fine() 
         );
         for _ in 0..300 {
             assert!(origin.through(&cache, KEY).await.is_err());
-            pass(wait).await;
+            // In one jump: a sleep would stop for the purge at each of a million seconds.
+            tokio::time::advance(wait).await;
+            run_tasks().await;
         }
         assert_eq!(origin.reads() - before, tries, "{min:?}");
     }
