@@ -223,3 +223,39 @@ impl<K: CacheKey, V: CacheValue> Chores for Engine<K, V> {
         self.keep_promise();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::{Arc, OnceLock};
+
+    use super::*;
+    use crate::sync::Mutex;
+    use crate::{Cache, WeakCache};
+
+    #[test]
+    fn a_listener_that_evicts_and_runs_maintenance_nests_only_so_deep() {
+        const LAST: u64 = 100;
+        let own = Arc::new(OnceLock::<WeakCache<u64, ()>>::new());
+        let depths = Arc::new(Mutex::new(Vec::new()));
+        let (slot, seen) = (own.clone(), depths.clone());
+        let listener = move |key, (), _| {
+            let cache = slot.get().and_then(WeakCache::upgrade).unwrap();
+            seen.lock().push(cache.engine.local().depth());
+            if key < LAST {
+                cache.insert(key + 2, ());
+                cache.run_maintenance();
+            }
+        };
+        let cache = Cache::builder().max_capacity(1).removal_listener(listener);
+        let cache = cache.eviction_policy(crate::EvictionPolicy::Lru);
+        let cache = cache.build().unwrap();
+        own.get_or_init(|| cache.downgrade());
+        (0..2).for_each(|key| cache.insert(key, ()));
+        // Each call takes the chain at least one key further.
+        (0..=LAST).for_each(|_| cache.run_maintenance());
+
+        let depths = depths.lock().clone();
+        assert_eq!(depths.len() as u64, LAST + 1);
+        assert_eq!(depths.into_iter().max(), Some(MAX_DEPTH));
+    }
+}

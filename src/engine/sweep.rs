@@ -227,3 +227,34 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         self.conclude(aftermath);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    use super::*;
+
+    #[test]
+    fn a_step_of_the_walk_is_bounded_and_the_steps_see_each_entry_once() {
+        let (entries, asked) = (4 * BUCKETS_PER_STEP, Arc::new(AtomicUsize::new(0)));
+        let counter = asked.clone();
+        let cache = crate::Cache::builder().unbounded().seed(1);
+        let cache = cache.collect_when(move |_, _| {
+            counter.fetch_add(1, Relaxed);
+            false
+        });
+        let cache = cache.build().unwrap();
+        (0..entries).for_each(|key| cache.insert(key, ()));
+        asked.store(0, Relaxed);
+
+        let (mut cursor, mut seen) = (Some(Cursor::default()), 0);
+        while let Some(at) = cursor {
+            cursor = cache.engine.sweep_step(at);
+            let in_step = asked.swap(0, Relaxed);
+            assert!(in_step <= BUCKETS_PER_STEP, "{in_step}");
+            seen += in_step;
+        }
+        assert_eq!(seen, entries);
+    }
+}
