@@ -59,6 +59,8 @@ mod config;
 mod engine;
 mod error;
 mod expiry;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod hasher;
 mod key;
 mod latch;

@@ -146,3 +146,15 @@ where
         Ok(import.count())
     }
 }
+
+/// A file of these blocks, with valid lengths and checksums.
+#[cfg(fuzzing)]
+pub fn seal<'a>(contents: impl IntoIterator<Item = &'a [u8]>) -> std::io::Result<Vec<u8>> {
+    let mut file = Vec::new();
+    let mut writer = blocks::BlockWriter::begin(&mut file)?;
+    for block in contents {
+        writer.write(block)?;
+    }
+    writer.finish()?;
+    Ok(file)
+}
