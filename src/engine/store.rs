@@ -151,3 +151,18 @@ impl<K, V> Store<K, V> {
         self.stripes.iter().map(|stripe| &**stripe)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn neighbouring_keys_reach_every_stripe() {
+        let hasher = foldhash::fast::FixedState::with_seed(1);
+        let stripe = |key| (hash_key(&hasher, &key).0 >> STRIPE_SHIFT) as usize % MAX_STRIPES;
+        let reached: BTreeSet<_> = (0..32 * MAX_STRIPES).map(stripe).collect();
+        assert_eq!(reached.len(), MAX_STRIPES);
+    }
+}
