@@ -186,7 +186,8 @@ where
     }
 
     /// Invalidates every key that has this [tag](Builder::tags), and fences only their loads. Its
-    /// cost follows the number of those keys, not the size of the cache.
+    /// cost follows the number of those keys, of running loads and of keys in back-off, not the size
+    /// of the cache.
     ///
     /// ```
     /// let rows = cortado::Cache::<(&str, u32), u8>::builder()
