@@ -76,7 +76,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             #[inline(always)]
             |table| {
                 let found = table.find(hash, |record| is(&record.key))?;
-                let mut is_due = found.is_marked_stale();
+                let mut is_due = false;
                 if self.lifetimes.is_timed()
                     && let Some(times) = found.times()
                 {
@@ -85,13 +85,17 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                         return None;
                     }
                     self.lifetimes.touch(times, now);
-                    is_due |= now >= schedule.refresh;
+                    is_due = now >= schedule.refresh;
                 }
                 let hits = local.counters.hits.bump();
-                let offer = self
-                    .stamps
-                    .record(&found.record.stamp, &local.reads, || found.record.id());
-                let report = hits.is_multiple_of(HITS_BETWEEN_REPORTS) || offer != Offer::Taken;
+                let mut report = hits.is_multiple_of(HITS_BETWEEN_REPORTS);
+                if !self.stamps.is_current(&found.record.stamp) {
+                    is_due |= found.is_marked_stale();
+                    report |=
+                        self.stamps
+                            .record(&found.record.stamp, &local.reads, found.record.id())
+                            != Offer::Taken;
+                }
                 let freshness = if is_due {
                     Freshness::DueForRefresh
                 } else {

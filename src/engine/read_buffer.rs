@@ -79,11 +79,25 @@ impl ReadBuffer {
 
 /// An entry's record of the epoch of its last recorded hit, in one byte.
 ///
-/// A stamp left for exactly 255 epochs looks current again, and costs one unrecorded hit.
+/// A stamp left for exactly 254 epochs looks current again, and costs one unrecorded hit.
 pub(super) struct Stamp(AtomicU8);
 
 /// The stamp of an entry with no recorded hit, which no epoch has.
 const UNSTAMPED: u8 = 0;
+/// The stamp of an entry that is marked stale. No epoch has it, so the one comparison that every
+/// hit makes finds the mark too.
+const MARKED: u8 = u8::MAX;
+
+impl Stamp {
+    pub(super) fn marked() -> Self {
+        Self(AtomicU8::new(MARKED))
+    }
+
+    #[inline]
+    pub(super) fn is_marked(&self) -> bool {
+        self.0.load(Ordering::Relaxed) == MARKED
+    }
+}
 
 impl Default for Stamp {
     fn default() -> Self {
@@ -122,28 +136,33 @@ impl Stamps {
     }
 
     pub(super) fn publish(&self, epoch: Epoch) {
-        let stamp = (epoch.0 % u32::from(u8::MAX)) as u8 + 1;
+        let stamp = (epoch.0 % u32::from(MARKED - 1)) as u8 + 1;
         // Every hit reads this line, so write it only when it changes.
         if self.recording != Recording::Nothing && self.current.load(Ordering::Relaxed) != stamp {
             self.current.store(stamp, Ordering::Relaxed);
         }
     }
 
-    /// Offers a hit to `buffer`, unless one is already recorded in this epoch.
+    /// Whether a hit on this entry has nothing to record, and no mark to act on.
     #[inline]
-    pub(super) fn record(
-        &self,
-        stamp: &Stamp,
-        buffer: &ReadBuffer,
-        id: impl FnOnce() -> EntryId,
-    ) -> Offer {
-        let current = self.current.load(Ordering::Relaxed);
-        if stamp.0.load(Ordering::Relaxed) == current {
+    pub(super) fn is_current(&self, stamp: &Stamp) -> bool {
+        stamp.0.load(Ordering::Relaxed) == self.current.load(Ordering::Relaxed)
+    }
+
+    /// Offers a hit on an entry whose stamp is not current.
+    #[inline]
+    pub(super) fn record(&self, stamp: &Stamp, buffer: &ReadBuffer, id: EntryId) -> Offer {
+        if self.recording == Recording::Nothing {
             return Offer::Taken;
         }
-        let offer = buffer.offer(id());
-        if offer != Offer::Dropped && self.recording == Recording::FirstInEpoch {
-            stamp.0.store(current, Ordering::Relaxed);
+        let offer = buffer.offer(id);
+        if offer != Offer::Dropped
+            && self.recording == Recording::FirstInEpoch
+            && !stamp.is_marked()
+        {
+            stamp
+                .0
+                .store(self.current.load(Ordering::Relaxed), Ordering::Relaxed);
         }
         offer
     }
@@ -160,6 +179,14 @@ mod tests {
         }
     }
 
+    fn hit(stamps: &Stamps, stamp: &Stamp, buffer: &ReadBuffer, id: EntryId) -> Offer {
+        if stamps.is_current(stamp) {
+            Offer::Taken
+        } else {
+            stamps.record(stamp, buffer, id)
+        }
+    }
+
     fn drained(buffer: &ReadBuffer) -> Vec<EntryId> {
         let mut ids = Vec::new();
         buffer.drain(|id| ids.push(id));
@@ -170,10 +197,10 @@ mod tests {
     fn only_the_first_hit_in_an_epoch_is_recorded() {
         let (stamp, buffer) = (Stamp::default(), ReadBuffer::default());
         let stamps = Stamps::new(Bound::Entries(10), EvictionPolicy::Adaptive, Epoch(0));
-        stamps.record(&stamp, &buffer, || id(1));
-        stamps.record(&stamp, &buffer, || id(2));
+        hit(&stamps, &stamp, &buffer, id(1));
+        hit(&stamps, &stamp, &buffer, id(2));
         stamps.publish(Epoch(1));
-        stamps.record(&stamp, &buffer, || id(3));
+        hit(&stamps, &stamp, &buffer, id(3));
         assert_eq!(drained(&buffer), [id(1), id(3)]);
     }
 
@@ -183,10 +210,22 @@ mod tests {
         let stamps = Stamps::new(Bound::Entries(10), EvictionPolicy::Adaptive, Epoch(0));
         let offers: Vec<_> = (0..RING as u32).map(|n| buffer.offer(id(n))).collect();
         assert_eq!(offers.last(), Some(&Offer::Filled));
-        assert_eq!(stamps.record(&stamp, &buffer, || id(99)), Offer::Dropped);
+        assert_eq!(hit(&stamps, &stamp, &buffer, id(99)), Offer::Dropped);
         assert_eq!(drained(&buffer).len(), RING);
 
-        stamps.record(&stamp, &buffer, || id(99));
+        hit(&stamps, &stamp, &buffer, id(99));
         assert_eq!(drained(&buffer), [id(99)]);
+    }
+
+    #[test]
+    fn no_epoch_hides_or_erases_a_mark() {
+        let (stamp, buffer) = (Stamp::marked(), ReadBuffer::default());
+        let stamps = Stamps::new(Bound::Entries(10), EvictionPolicy::Adaptive, Epoch(0));
+        for epoch in 0..600 {
+            stamps.publish(Epoch(epoch));
+            assert!(!stamps.is_current(&stamp));
+            stamps.record(&stamp, &buffer, id(1));
+            assert!(stamp.is_marked());
+        }
     }
 }

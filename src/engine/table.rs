@@ -22,8 +22,6 @@ pub(super) struct Record<K, V> {
     slot: Slot,
     generation: Generation,
     pub(super) stamp: Stamp,
-    /// Due for refresh, whatever its age.
-    marked_stale: bool,
 }
 
 impl<K, V> Record<K, V> {
@@ -62,7 +60,7 @@ impl<'a, K, V> Found<'a, K, V> {
 
     #[inline]
     pub(super) fn is_marked_stale(&self) -> bool {
-        self.record.marked_stale
+        self.record.stamp.is_marked()
     }
 
     pub(super) fn version(&self) -> Version {
@@ -119,7 +117,7 @@ impl<K> Columns<K> {
         self.set(record.slot, terms);
         record.generation = self.slots.successor(record.generation);
         record.stamp = Stamp::default();
-        record.marked_stale = false;
+
         record.id()
     }
 }
@@ -193,7 +191,7 @@ impl<K, V> Table<K, V> {
 
     pub(super) fn mark_stale(&mut self, hash: KeyHash, is: impl Fn(&K) -> bool) {
         if let Some(record) = self.records.find_mut(hash.0, |record| is(&record.key)) {
-            record.marked_stale = true;
+            record.stamp = Stamp::marked();
         }
     }
 
@@ -304,7 +302,6 @@ impl<K: Eq + Clone, V> Table<K, V> {
             slot: id.slot,
             generation: id.generation,
             stamp: Stamp::default(),
-            marked_stale: false,
         };
         self.records
             .insert_unique(hash.0, record, |record| rehash(&record.key).0);
