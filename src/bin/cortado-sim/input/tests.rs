@@ -1,0 +1,1 @@
+//! Each way of saving an input reads like the clean file.
