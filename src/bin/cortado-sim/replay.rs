@@ -1,0 +1,241 @@
+//! One replay: one policy at one capacity, from an empty cache.
+//!
+//! Maintenance runs after every load, since a cache that may overshoot its capacity between
+//! passes looks better than it is.
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use clap::ValueEnum;
+use cortado::{AsyncCache, Builder, Cache, Clock, Config, EvictionPolicy, Reload, Status};
+use indicatif::ProgressBar;
+
+use crate::arguments::Arguments;
+use crate::capacity::Unit;
+use crate::optimum::{Future, Stays};
+use crate::progress;
+use crate::reference::{Fifo, Lfu};
+use crate::spool::{Access, Spool};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Policy {
+    Adaptive,
+    HillClimbing,
+    Lru,
+    Fifo,
+    Lfu,
+    Optimum,
+}
+
+impl Policy {
+    /// The library's name for it, unless it lives in this tool.
+    pub fn ours(self) -> Option<EvictionPolicy> {
+        match self {
+            Self::Adaptive => Some(EvictionPolicy::Adaptive),
+            Self::HillClimbing => Some(EvictionPolicy::HillClimbing),
+            Self::Lru => Some(EvictionPolicy::Lru),
+            Self::Fifo | Self::Lfu | Self::Optimum => None,
+        }
+    }
+}
+
+impl fmt::Display for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_possible_value()
+            .map_or(Ok(()), |value| f.pad(value.get_name()))
+    }
+}
+
+/// What one replay found.
+#[derive(Clone, Copy)]
+pub struct Outcome {
+    pub policy: Policy,
+    pub capacity: u64,
+    pub requests: u64,
+    /// Requests answered without a wait for the origin.
+    pub hits: u64,
+    /// Only a timed replay has it.
+    pub freshness: Option<Freshness>,
+    pub took: Duration,
+}
+
+/// The ages are over all requests. A value that its caller waited for has age zero.
+#[derive(Clone, Copy)]
+pub struct Freshness {
+    pub refreshes: u64,
+    pub mean_age: Duration,
+    pub max_age: Duration,
+}
+
+impl Outcome {
+    pub fn hit_ratio(&self) -> f64 {
+        self.hits as f64 / self.requests as f64
+    }
+
+    pub fn misses(&self) -> u64 {
+        self.requests - self.hits
+    }
+
+    pub fn waited_ratio(&self) -> f64 {
+        self.misses() as f64 / self.requests as f64
+    }
+
+    pub fn loads(&self) -> u64 {
+        self.misses() + self.freshness.map_or(0, |timed| timed.refreshes)
+    }
+}
+
+/// The optimum's hits at any capacity.
+type Optimum = Box<dyn Fn(u64) -> u64 + Sync>;
+
+/// What all replays of one input share.
+pub struct Replayer<'a> {
+    pub spool: &'a Spool,
+    pub bar: ProgressBar,
+    arguments: &'a Arguments,
+    optimum: Option<Optimum>,
+}
+
+impl<'a> Replayer<'a> {
+    pub fn new(arguments: &'a Arguments, spool: &'a Spool) -> Result<Self> {
+        let needs_optimum = arguments.policies.contains(&Policy::Optimum);
+        Ok(Self {
+            spool,
+            arguments,
+            optimum: needs_optimum.then(|| foresee(spool)).transpose()?,
+            bar: progress::replaying(),
+        })
+    }
+
+    pub fn replay(&self, policy: Policy, capacity: u64) -> Result<Outcome> {
+        let start = Instant::now();
+        let mut config = self.arguments.config();
+        config.max_capacity = Some(capacity);
+        config.eviction_policy = policy.ours();
+        let (hits, freshness) = match (policy, &self.optimum) {
+            (Policy::Optimum, Some(optimum)) => {
+                self.bar.inc(self.spool.requests);
+                (optimum(capacity), None)
+            }
+            (Policy::Fifo, _) => {
+                let mut fifo = Fifo::new(capacity, self.spool.keys);
+                (self.count(|access| fifo.request(access))?, None)
+            }
+            (Policy::Lfu, _) => {
+                let mut lfu = Lfu::new(capacity, self.spool.keys);
+                (self.count(|access| lfu.request(access))?, None)
+            }
+            _ if self.arguments.is_timed() => self.timed(&config)?,
+            _ => (self.untimed(&config)?, None),
+        };
+        Ok(Outcome {
+            policy,
+            capacity,
+            requests: self.spool.requests,
+            hits,
+            freshness,
+            took: start.elapsed(),
+        })
+    }
+
+    fn untimed(&self, config: &Config) -> Result<u64> {
+        let builder = self.configure(Cache::builder(), config);
+        let cache = builder.record_stats(false).build()?;
+        self.count(|Access { key, weight, .. }| {
+            let hit = cache.get_if_present(u64::from(key)).is_some();
+            if !hit {
+                cache.insert(key.into(), weight);
+                cache.run_maintenance();
+            }
+            hit
+        })
+    }
+
+    /// Loads take no time: each one lands before the next request.
+    fn timed(&self, config: &Config) -> Result<(u64, Option<Freshness>)> {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_time()
+            .build()?;
+        let clock = Clock::manual();
+        let builder = self.configure(AsyncCache::builder(), config);
+        let cache = builder
+            .clock(clock.clone())
+            .load_timeout(Duration::MAX)
+            .build()?;
+        let (mut now, mut hits) = (0, 0);
+        let (mut total_age, mut max_age) = (Duration::ZERO, Duration::ZERO);
+        self.stream(|block| {
+            runtime.block_on(async {
+                for &Access { key, weight, nanos } in block {
+                    if nanos > now {
+                        clock.advance(Duration::from_nanos(nanos - now));
+                        now = nanos;
+                    }
+                    let load = |_, _| async move { Ok(Reload::Changed(weight)) };
+                    let (entry, status) = cache.get_entry_with(u64::from(key), load).await?;
+                    hits += u64::from(matches!(status, Status::Hit | Status::Refreshing));
+                    total_age = total_age.saturating_add(entry.age);
+                    max_age = max_age.max(entry.age);
+                    if status != Status::Hit {
+                        cache.settle().await;
+                        cache.run_maintenance();
+                    }
+                }
+                Ok(())
+            })
+        })?;
+        let freshness = Freshness {
+            refreshes: cache.stats().refreshes,
+            mean_age: total_age.div_f64(self.spool.requests as f64),
+            max_age,
+        };
+        Ok((hits, Some(freshness)))
+    }
+
+    /// A value is its own weight.
+    fn configure<H>(&self, builder: Builder<u64, u64, H>, config: &Config) -> Builder<u64, u64, H> {
+        match self.spool.unit() {
+            Unit::Entries => builder.config(config),
+            Unit::Bytes => builder.config(config).weigher(|_, &weight| weight),
+        }
+    }
+
+    fn count(&self, mut is_hit: impl FnMut(Access) -> bool) -> Result<u64> {
+        let mut hits = 0;
+        self.stream(|block| {
+            hits += block.iter().filter(|&&access| is_hit(access)).count() as u64;
+            Ok(())
+        })?;
+        Ok(hits)
+    }
+
+    fn stream(&self, mut visit: impl FnMut(&[Access]) -> Result<()>) -> Result<()> {
+        self.spool.stream(|block| {
+            self.bar.inc(block.len() as u64);
+            visit(block)
+        })
+    }
+}
+
+fn foresee(spool: &Spool) -> Result<Optimum> {
+    let read = |extend: &mut dyn FnMut(&[Access])| {
+        spool.stream(|block| {
+            extend(block);
+            Ok(())
+        })
+    };
+    Ok(match spool.unit() {
+        Unit::Entries => {
+            let mut future = Future::new(spool.keys);
+            read(&mut |block| future.extend(block))?;
+            Box::new(move |capacity| future.hits(capacity))
+        }
+        Unit::Bytes => {
+            let mut stays = Stays::new(spool.keys);
+            read(&mut |block| stays.extend(block))?;
+            stays.sort();
+            Box::new(move |capacity| stays.hits(capacity))
+        }
+    })
+}
