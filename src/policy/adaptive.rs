@@ -5,11 +5,13 @@
 //!
 //! Frequency decides admission, but a lead of one is within the sketch's noise, and in a loop it
 //! only says whose turn came first. Such a candidate must also have been used, in an earlier stay,
-//! more recently than the victim.
+//! more recently than the victim. A victim with a clear lead of its own goes to the back of
+//! probation, as in CLOCK: at the front it would shield the weaker entries behind it.
 
 use super::entries::Node;
 use super::epoch::Epochs;
 use super::history::{Return, Side};
+use super::learner::Verdict;
 use super::popularity::{Counting, Popularity};
 use super::sketch::{Frequency, Raise};
 use super::split::Split;
@@ -29,6 +31,8 @@ const WINDOW_REACH_DIVISOR: u64 = 10;
 const MAIN_REACH_DIVISOR: u64 = 5;
 /// The least reach, so that a tiny cache adapts too.
 const MIN_REACH: u64 = 4;
+/// The lead in frequency that a collision, or the order of turns in a loop, can explain.
+const NOISE: i16 = 1;
 
 /// Learns from a key that came back to a cache that holds `full_count` entries when full.
 pub(super) fn adapt(split: &mut Split, key: Return, full_count: u64) {
@@ -45,22 +49,26 @@ pub(super) fn adapt(split: &mut Split, key: Return, full_count: u64) {
 
 /// Whether a candidate from the window deserves a victim's place in main.
 #[inline]
-pub(super) fn admits(
+pub(super) fn judge(
     popularity: &mut Popularity,
     candidate: &Node,
     victim: &Node,
     epochs: &Epochs,
-) -> bool {
+) -> Verdict {
     let frequency = popularity.frequency(candidate.hash);
     if frequency <= Frequency(1) && !candidate.returned {
         // The commonest candidate loses to any victim, so spare the second look-up.
-        return false;
+        return Verdict::Reject;
     }
-    let lead = frequency
-        .0
-        .saturating_sub(popularity.frequency(victim.hash).0);
+    let lead = i16::from(frequency.0) - i16::from(popularity.frequency(victim.hash).0);
     let is_fresher = candidate.returned && epochs.is_later(candidate.used_before, victim.used);
-    lead > 1 || (lead == 1 && is_fresher) || popularity.is_lucky(frequency)
+    if lead > NOISE || (lead > 0 && is_fresher) || popularity.is_lucky(frequency) {
+        Verdict::Admit
+    } else if lead < -NOISE {
+        Verdict::Reprieve
+    } else {
+        Verdict::Reject
+    }
 }
 
 #[cfg(test)]
@@ -69,16 +77,28 @@ mod tests {
     use crate::policy::epoch::Stamp;
     use crate::policy::tests::seen;
 
-    /// A candidate's wins in 1,280 duels with a victim that was last used in epoch 5.
-    fn wins(frequencies: [u8; 2], used_before: Option<u16>) -> usize {
+    /// How many of 1,280 duels with a victim that was last used in epoch 5 end in `verdict`.
+    fn count(verdict: Verdict, frequencies: [u8; 2], used_before: Option<u16>) -> usize {
         let (mut popularity, [mut candidate, mut victim]) = seen(frequencies);
         candidate.returned = used_before.is_some();
         candidate.used_before = Stamp(used_before.unwrap_or(9));
         victim.used = Stamp(5);
         let mut epochs = Epochs::default();
         (0..9).for_each(|_| epochs.count_insertion(1));
-        let duels = (0..1_280).filter(|_| admits(&mut popularity, &candidate, &victim, &epochs));
-        duels.count()
+        let duels = (0..1_280).map(|_| judge(&mut popularity, &candidate, &victim, &epochs));
+        duels.filter(|&outcome| outcome == verdict).count()
+    }
+
+    fn wins(frequencies: [u8; 2], used_before: Option<u16>) -> usize {
+        count(Verdict::Admit, frequencies, used_before)
+    }
+
+    #[test]
+    fn a_victim_is_reprieved_for_a_lead_of_two_over_a_key_seen_before() {
+        assert_eq!(count(Verdict::Reprieve, [2, 4], None), 1_280);
+        assert_eq!(count(Verdict::Reprieve, [1, 3], Some(6)), 1_280);
+        assert_eq!(count(Verdict::Reject, [2, 3], None), 1_280);
+        assert_eq!(count(Verdict::Reject, [1, 9], None), 1_280);
     }
 
     #[test]

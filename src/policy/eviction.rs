@@ -8,7 +8,7 @@
 use super::entries::{Entries, Node, Place};
 use super::epoch::{Epoch, Epochs};
 use super::history::Side;
-use super::learner::Learner;
+use super::learner::{Learner, Verdict};
 use super::popularity::Popularity;
 use super::split::Split;
 use super::{Address, Bound, EntryId, Put, Slot, Weight};
@@ -140,8 +140,12 @@ impl Eviction {
         let (challenger, holder) = (entries.node(candidate), entries.node(victim));
         let id = challenger.address(candidate).id;
         let earlier = self.displaced.take().filter(|(winner, _)| *winner == id);
-        let admits = |learner: &mut Learner| learner.admits(challenger, holder, &self.epochs);
-        if !self.learner.as_mut().is_some_and(admits) {
+        let judge = |learner: &mut Learner| learner.judge(challenger, holder, &self.epochs);
+        let verdict = self.learner.as_mut().map_or(Verdict::Reject, judge);
+        if verdict == Verdict::Reprieve && holder.place() == Place::Probation {
+            entries.move_to(victim, Place::Probation);
+        }
+        if verdict != Verdict::Admit {
             return self.expel(entries, candidate, Side::Window);
         }
         let displaced = earlier.map_or(0, |(_, sum)| sum) + u128::from(entries.weight(victim).0);

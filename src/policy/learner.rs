@@ -17,6 +17,17 @@ enum Rule {
     HillClimbing(Climber),
 }
 
+/// How a duel between a candidate and a victim ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    /// The victim leaves.
+    Admit,
+    /// The candidate leaves, and the victim meets the next one too.
+    Reject,
+    /// The candidate leaves, and a victim in probation goes to its back.
+    Reprieve,
+}
+
 /// What a W-TinyLFU policy has learnt. It exists once the cache has been half full.
 pub(super) struct Learner {
     pub(super) popularity: Popularity,
@@ -80,11 +91,14 @@ impl Learner {
     }
 
     #[inline]
-    pub(super) fn admits(&mut self, candidate: &Node, victim: &Node, epochs: &Epochs) -> bool {
+    pub(super) fn judge(&mut self, candidate: &Node, victim: &Node, epochs: &Epochs) -> Verdict {
         let popularity = &mut self.popularity;
         match self.rule {
-            Rule::Adaptive(_) => adaptive::admits(popularity, candidate, victim, epochs),
-            Rule::HillClimbing(_) => hill_climbing::admits(popularity, candidate, victim),
+            Rule::Adaptive(_) => adaptive::judge(popularity, candidate, victim, epochs),
+            Rule::HillClimbing(_) if hill_climbing::admits(popularity, candidate, victim) => {
+                Verdict::Admit
+            }
+            Rule::HillClimbing(_) => Verdict::Reject,
         }
     }
 

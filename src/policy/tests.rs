@@ -130,6 +130,17 @@ fn the_window_grows_for_keys_that_return_once_and_soon() {
 }
 
 #[test]
+fn a_popular_victim_does_not_shield_the_idle_entries_behind_it() {
+    let mut policy = filled(Bound::Entries(100), 100);
+    // Key 0 is hit often, then pushed out of protected, and key 99 waits in the window.
+    hits(&mut policy, [0; 9].into_iter().chain(1..99).chain([99; 3]));
+    assert_eq!(policy.entries.front(Place::Probation), Some(Slot(0)));
+    assert_eq!(put(&mut policy, 100, 1), [99]);
+    hits(&mut policy, [100; 4].into_iter());
+    assert_eq!(put(&mut policy, 101, 1), [1]);
+}
+
+#[test]
 fn a_capacity_of_zero_keeps_only_what_weighs_nothing() {
     assert_eq!(put(&mut filled(Bound::Entries(0), 0), 7, 0), [7]);
     let mut policy = filled(weighing(0), 0);
