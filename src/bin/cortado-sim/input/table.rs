@@ -1,7 +1,9 @@
 //! Picks the key, size and time among a table's columns, and holds every row to its shape.
 
 use super::Record;
-use super::columns::{Column, Columns, KEY_NAMES, SIZE_NAMES, TIME_NAMES, TimeUnit, fold};
+use super::columns::{
+    Column, Columns, Delimiter, KEY_NAMES, SIZE_NAMES, TIME_NAMES, TimeUnit, fold,
+};
 use super::error::{Fault, shown};
 use super::number::Number;
 use super::row::Row;
@@ -52,11 +54,10 @@ impl Table {
         let free: Vec<usize> = (0..first.cells.len())
             .filter(|&at| is_used(at) && Some(at) != size && Some(at) != time)
             .collect();
-        let key = match (
-            key.or_else(|| by_name(&["key"]))
-                .or_else(|| by_name(KEY_NAMES)),
-            &free[..],
-        ) {
+        // Beside other columns, an `id` is as likely to number the rows.
+        let named = by_name(&["key"])
+            .or_else(|| by_name(KEY_NAMES).filter(|&at| fold(first.get(at)) != "id"));
+        let key = match (key.or(named), &free[..]) {
             (Some(key), _) | (None, &[key]) => key,
             (None, &[key, second]) if size.is_none() && is_key_and_size(sample, key, second) => {
                 size = columns.size.is_none().then_some(second);
@@ -170,7 +171,9 @@ fn is_key_and_size(sample: &Sample, key: usize, size: usize) -> bool {
         let close = steps().all(|(before, after)| before.get(..3) == after.get(..3));
         sample.values(at).all(is_instant) && close && 4 * back <= forward
     };
+    // A pipe more often joins the parts of one key.
     sample.header.is_none()
+        && sample.delimiter != Delimiter::Pipe
         && sample.mostly(size, |cell| Number::parse(cell).is_some())
         && !is_clock(key)
         && !is_clock(size)
