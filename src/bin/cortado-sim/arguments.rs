@@ -81,7 +81,8 @@ impl Arguments {
             let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
             let is_cause =
                 |line: &&str| !line.starts_with("Usage:") && !line.starts_with("For more");
-            Vec::from_iter(lines.take_while(is_cause)).join(" ")
+            let line = Vec::from_iter(lines.take_while(is_cause)).join(" ");
+            line.replace(" tip: ", "; ")
         })
     }
 
