@@ -6,14 +6,17 @@
 
 mod goals;
 mod input;
+mod players;
+mod plot;
 mod restart;
 
-use std::path::{Path, PathBuf};
+use std::collections::HashMap;
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Parser, ValueEnum};
 use cortado::{Cache, EvictionPolicy};
 
@@ -22,6 +25,8 @@ use input::{Cell, Peers, Request};
 
 /// Cells replayed at a time: even a small machine has two cores.
 const THREADS: usize = 2;
+/// In a smaller cache, the writes that wait for the task are a large share of the capacity.
+const LEAST_ASYNC_CAPACITY: u64 = 1_000;
 
 /// Replays access traces through cortado, and prints its hit ratios beside its peers'.
 #[derive(Parser)]
@@ -36,6 +41,15 @@ struct Arguments {
     /// Restart this cell from a snapshot halfway, and fail if its hit ratio moves by more points
     #[arg(long, value_name = "TRACE:CAPACITY:POINTS", requires = "dir")]
     restart: Vec<Cell>,
+    /// Also replay through `get_with` with the task running, and fail if the mean moves by more
+    #[arg(long, value_name = "POINTS")]
+    get_with_within: Option<f64>,
+    /// Also replay through moka and quick_cache
+    #[arg(long, conflicts_with = "weighted")]
+    rust_peers: bool,
+    /// Draw the table in this SVG file
+    #[arg(long, value_name = "FILE")]
+    plot: Option<PathBuf>,
     #[command(flatten)]
     goals: Goals,
     /// Seeds each cache's hashing and randomness
@@ -83,18 +97,59 @@ fn run(arguments: &Arguments) -> Result<()> {
     if !arguments.restart.is_empty() {
         return restart::compare(dir, &arguments.restart, arguments);
     }
-    let peers = match arguments.weighted.as_slice() {
+    let mut peers = match arguments.weighted.as_slice() {
         [] => Peers::read(dir)?,
         cells => Peers::given(cells),
     };
-    let ours = replay_all(dir, &peers.cells, arguments)?;
+    let traces = input::read_traces(dir, &peers.cells)?;
+    let ours = replay_all(&traces, &peers.cells, |capacity, requests| {
+        Ok(replay(&new_cache(capacity, arguments)?, requests))
+    })?;
+    if arguments.rust_peers {
+        for (name, play) in [
+            ("moka", players::moka as fn(_, &_) -> _),
+            ("quick_cache", players::quick_cache),
+        ] {
+            let ratios = replay_all(&traces, &peers.cells, play)?;
+            peers.names.push(name.to_owned());
+            peers
+                .cells
+                .iter_mut()
+                .zip(ratios)
+                .for_each(|(cell, ratio)| cell.ratios.push(ratio));
+        }
+    }
     print_table(&peers, &ours);
+    if let Some(path) = &arguments.plot {
+        std::fs::write(path, plot::draw(&peers, &ours)?)?;
+    }
+    if let Some(allowed) = arguments.get_with_within {
+        let large = peers.cells.iter().cloned().zip(ours.iter().copied());
+        let (cells, direct): (Vec<_>, Vec<_>) = large
+            .filter(|(cell, _)| cell.capacity >= LEAST_ASYNC_CAPACITY)
+            .unzip();
+        let through = replay_all(&traces, &cells, |capacity, requests| {
+            players::through_get_with(capacity, arguments.seed, requests)
+        })?;
+        let (direct, through) = (mean(direct.into_iter()), mean(through.into_iter()));
+        println!(
+            "\nOver the {} cells of {LEAST_ASYNC_CAPACITY} entries or more: {direct:.2}, and {through:.2} through get_with.",
+            cells.len()
+        );
+        ensure!(
+            (direct - through).abs() <= allowed,
+            "get_with is more than {allowed} points away"
+        );
+    }
     arguments.goals.check(&peers, &ours)
 }
 
 /// The hit ratio of each cell, in the cells' order.
-fn replay_all(dir: &Path, cells: &[Cell], arguments: &Arguments) -> Result<Vec<f64>> {
-    let traces = input::read_traces(dir, cells)?;
+fn replay_all(
+    traces: &HashMap<String, Vec<Request>>,
+    cells: &[Cell],
+    play: impl Fn(u64, &[Request]) -> Result<f64> + Sync,
+) -> Result<Vec<f64>> {
     let next = AtomicUsize::new(0);
     let take_cells = || -> Result<Vec<(usize, f64)>> {
         let mut done = Vec::new();
@@ -103,8 +158,7 @@ fn replay_all(dir: &Path, cells: &[Cell], arguments: &Arguments) -> Result<Vec<f
             let Some(cell) = cells.get(index) else {
                 return Ok(done);
             };
-            let cache = new_cache(cell.capacity, arguments)?;
-            done.push((index, replay(&cache, &traces[&cell.trace])));
+            done.push((index, play(cell.capacity, &traces[&cell.trace])?));
         }
     };
     thread::scope(|scope| {
