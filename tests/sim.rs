@@ -159,3 +159,14 @@ fn a_closed_pipe_is_quiet() {
         "{output:?}"
     );
 }
+
+#[test]
+fn times_out_of_order_stop_only_a_replay_that_uses_them() {
+    let rows = (0..200).map(|row| format!("a,{}\n", 1_700_000_000 - 3_600 * row));
+    let newest_first = format!("key,time\n{}", rows.collect::<String>());
+    assert_eq!(column(&newest_first, "--capacity 1", "hits"), json!([199]));
+    let timed = sim(&newest_first, "--capacity 1 --expire-after-write 1s")
+        .output()
+        .unwrap();
+    assert!(!timed.status.success());
+}

@@ -89,7 +89,10 @@ fn read(arguments: &Arguments) -> Result<Spool> {
         "name a file of requests, or pipe one in; --help has examples"
     );
     let path = arguments.file.as_deref().unwrap_or(Path::new("-"));
-    let requests = input::open(path, &arguments.columns)?;
+    let mut requests = input::open(path, &arguments.columns)?;
+    if !arguments.is_timed() {
+        requests = requests.without_times();
+    }
     Spool::fill(requests, arguments.is_timed())
 }
 

@@ -145,8 +145,8 @@ impl<'a> Replayer<'a> {
         self.count(|Access { key, weight, .. }| {
             let hit = cache.get_if_present(u64::from(key)).is_some();
             if !hit {
+                // With no task, the insert itself evicts before it returns.
                 cache.insert(key.into(), weight);
-                cache.run_maintenance();
             }
             hit
         })

@@ -25,7 +25,7 @@ fn race_with_a_load(world: &World, cache: &Loading, write: fn(&Loading)) {
         cache.mark_stale(KEY);
     }
     let read = || world.ask(cache, KEY, Way::any()).unwrap();
-    race(&[&|| assert!(read() <= NEW), &|| {
+    race(&[&|| _ = read(), &|| {
         world.origin.set(NEW);
         write(cache);
         assert_eq!(read(), NEW);

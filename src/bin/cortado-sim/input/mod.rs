@@ -86,11 +86,18 @@ pub struct Reader {
     layout: Layout,
     keys: Keys,
     timeline: Timeline,
+    /// Off when the replay has no use for times, whose faults then stop nothing.
+    reads_times: bool,
     first: Option<Request>,
     failed: bool,
 }
 
 impl Reader {
+    pub fn without_times(mut self) -> Self {
+        self.reads_times = false;
+        self
+    }
+
     fn new(name: &str, source: Source, columns: &Columns) -> Result<Self, Fault> {
         let mut lines = Lines::new(source::text(source)?);
         let plan = layout::detect(lines.peek()?, columns)?;
@@ -102,6 +109,7 @@ impl Reader {
             layout: plan.layout,
             keys: Keys::default(),
             timeline: Timeline::new(plan.time_unit),
+            reads_times: true,
             first: None,
             failed: false,
         };
@@ -115,7 +123,10 @@ impl Reader {
         while let Some(line) = self.lines.next()? {
             let request = match self.layout.record(line) {
                 Ok(None) => continue,
-                Ok(Some(record)) => record.resolve(&mut self.keys, &mut self.timeline),
+                Ok(Some(mut record)) => {
+                    record.time = record.time.filter(|_| self.reads_times);
+                    record.resolve(&mut self.keys, &mut self.timeline)
+                }
                 Err(fault) => Err(fault),
             };
             return request
