@@ -13,7 +13,6 @@ use crate::panics::{contain, discard};
 use crate::policy::KeyHash;
 use crate::sync::Ordering;
 use crate::time::{Span, Tick};
-use crate::values::RemovalCause;
 
 /// How often spent back-off records are looked for, while there are any records.
 const PURGE_INTERVAL: Span = Span::from_millis(1_000);
@@ -81,13 +80,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             .get(hash, key)
             .is_some_and(|found| found.is_marked_stale() || !found.terms().is_live(now))
         {
-            self.remove(
-                stripe,
-                hash,
-                |stored| stored == key,
-                RemovalCause::Explicit,
-                now,
-            )
+            self.revoke(stripe, hash, key, now)
         } else {
             Aftermath::NONE
         }
@@ -110,13 +103,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let mut aftermath = match failure.old_value {
             OldValue::Remove => {
                 self.note_write();
-                self.remove(
-                    stripe,
-                    hash,
-                    |stored| stored == key,
-                    RemovalCause::Explicit,
-                    now,
-                )
+                self.revoke(stripe, hash, key, now)
             }
             OldValue::Keep => Aftermath::NONE,
         };
@@ -150,7 +137,6 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 key: &mut leftovers.key,
                 tags,
                 entries: stripe.table.len(),
-
                 has_entry: entry.is_some(),
             };
             until = stripe

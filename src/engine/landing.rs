@@ -15,7 +15,6 @@ use crate::latch::Latch;
 use crate::panics::{Panic, contain, discard};
 use crate::policy::KeyHash;
 use crate::time::Tick;
-use crate::values::RemovalCause;
 
 /// What a loader came back with.
 pub(crate) enum Loaded<V> {
@@ -25,19 +24,18 @@ pub(crate) enum Loaded<V> {
     Uncached(V),
 }
 
-/// What the end of a flight does to its key's entry.
+/// What a load that succeeded does to its key's entry.
 enum Effect<V> {
     Store(V, Placement),
     Renew(V, Placement),
     Remove(Tick),
-    Fail(LoadError),
 }
 
 /// A flight's end, decided and ready to happen.
 struct Approach<'a, K, V> {
     stripe: StripeGuard<'a, K, V>,
     outcome: Outcome<V>,
-    effect: Effect<V>,
+    effect: Result<Effect<V>, LoadError>,
 }
 
 impl<K: CacheKey, V: CacheValue> Engine<K, V> {
@@ -91,43 +89,45 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             return announce(outcome, None);
         };
         let others = flight.outcome.take();
-        if let Effect::Fail(failure) = &effect
+        if let Err(failure) = &effect
             && failure.old_value == OldValue::Keep
         {
             outcome = self.stale_or(&stripe, hash, &flight.key, failure.error.clone());
         }
-        let (mut leftovers, mut effect) = (Leftovers::NONE, Some(effect));
+        let mut leftovers = Leftovers::NONE;
         let has_effect = flight.may_store()
             && !stripe
                 .flights
                 .writes
                 .is_writing(hash, |writing| *writing == flight.key);
-        let aftermath =
-            match effect.take_if(|effect| has_effect && !matches!(effect, Effect::Fail(_))) {
-                Some(success) => self.apply(&mut stripe, hash, flight.key, success, &mut leftovers),
-                None => {
-                    leftovers.key = Some(flight.key);
-                    match &effect {
-                        Some(Effect::Fail(failure)) if has_effect => {
-                            self.penalize(&mut stripe, hash, flight.tags, failure, &mut leftovers)
-                        }
-                        Some(
-                            Effect::Remove(_)
-                            | Effect::Fail(LoadError {
-                                old_value: OldValue::Remove,
-                                ..
-                            }),
-                        ) => leftovers.key.as_ref().map_or(Aftermath::NONE, |key| {
-                            self.revoke_doubtful(&mut stripe, hash, key)
-                        }),
-                        _ => Aftermath::NONE,
-                    }
-                }
-            };
+        let (aftermath, unused) = match effect {
+            Ok(effect) if has_effect => (
+                self.apply(&mut stripe, hash, flight.key, effect, &mut leftovers),
+                None,
+            ),
+            Err(failure) if has_effect => {
+                leftovers.key = Some(flight.key);
+                let aftermath =
+                    self.penalize(&mut stripe, hash, flight.tags, &failure, &mut leftovers);
+                (aftermath, Some(Err(failure)))
+            }
+            Ok(Effect::Remove(_))
+            | Err(LoadError {
+                old_value: OldValue::Remove,
+                ..
+            }) => {
+                let key = leftovers.key.insert(flight.key);
+                (self.revoke_doubtful(&mut stripe, hash, key), Some(effect))
+            }
+            _ => {
+                leftovers.key = Some(flight.key);
+                (Aftermath::NONE, Some(effect))
+            }
+        };
         drop(stripe);
 
         leftovers.discard();
-        discard(effect);
+        discard(unused);
         discard(key_copy);
         let duty = self.notify(aftermath);
         let announced = announce(outcome, others);
@@ -152,7 +152,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 return Approach {
                     stripe: self.store.stripe(ticket.hash).write(),
                     outcome,
-                    effect: Effect::Remove(now),
+                    effect: Ok(Effect::Remove(now)),
                 };
             }
             Err(error) => return self.failed_approach(ticket, error),
@@ -170,7 +170,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             Ok((copy, (stripe, placement))) => Approach {
                 stripe,
                 outcome: Ok(Answer::new(copy, placement.terms)),
-                effect: effect(value, placement),
+                effect: Ok(effect(value, placement)),
             },
             Err(panic) => {
                 discard(value);
@@ -184,7 +184,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         Approach {
             stripe: self.store.stripe(ticket.hash).write(),
             outcome: Err(error.error.clone()),
-            effect: Effect::Fail(error),
+            effect: Err(error),
         }
     }
 
@@ -240,14 +240,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                     ..Aftermath::NONE
                 }
             }
-            Effect::Remove(now) => self.remove(
-                stripe,
-                hash,
-                |stored| *stored == key,
-                RemovalCause::Explicit,
-                now,
-            ),
-            Effect::Fail(_) => Aftermath::NONE,
+            Effect::Remove(now) => self.revoke(stripe, hash, &key, now),
         };
         leftovers.key = Some(key);
         aftermath

@@ -9,7 +9,7 @@ use super::{CacheKey, CacheValue, Engine};
 use crate::panics::contain;
 use crate::policy::KeyHash;
 use crate::time::Span;
-use crate::values::{Op, RemovalCause};
+use crate::values::Op;
 
 /// The grace that admits only live values.
 const LIVE: Span = Span(0);
@@ -33,9 +33,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 (_, Op::Remove) if self.remove_version(hash, &key, version, LIVE) => return None,
                 (_, Op::Remove) => {}
                 (copy, Op::Put(value)) => {
-                    let locked = self.lock_for(hash, &key, &value);
-                    let (stripe, placement) =
-                        locked.unwrap_or_else(|panic| self.fail_write(hash, &key, panic));
+                    let (stripe, placement) = self.lock_for_write(hash, &key, &value);
                     if self.version_within(&stripe, hash, &key, LIVE) == version {
                         self.overwrite(stripe, hash, key, value, placement);
                         return copy;
@@ -51,9 +49,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             if let Some((_, present)) = self.value_within(hash, &key, LIVE) {
                 return Some(present);
             }
-            let locked = self.lock_for(hash, &key, &value);
-            let (stripe, placement) =
-                locked.unwrap_or_else(|panic| self.fail_write(hash, &key, panic));
+            let (stripe, placement) = self.lock_for_write(hash, &key, &value);
             if self.version_within(&stripe, hash, &key, LIVE).is_none() {
                 self.overwrite(stripe, hash, key, value, placement);
                 return None;
@@ -125,15 +121,8 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         if self.version_within(&stripe, hash, key, grace) != version {
             return false;
         }
-        let is = |stored: &K| stored == key;
-        stripe.flights.fence(hash, is);
-        let aftermath = self.remove(
-            &mut stripe,
-            hash,
-            is,
-            RemovalCause::Explicit,
-            self.lifetimes.now(),
-        );
+        stripe.flights.fence(hash, |loading| loading == key);
+        let aftermath = self.revoke(&mut stripe, hash, key, self.lifetimes.now());
         drop(stripe);
         self.conclude(aftermath);
         true

@@ -36,9 +36,20 @@ impl<K, V> Aftermath<K, V> {
 impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     #[inline]
     pub(crate) fn insert(&self, hash: KeyHash, key: K, value: V) {
-        let locked = self.lock_for(hash, &key, &value);
-        let (stripe, placement) = locked.unwrap_or_else(|panic| self.fail_write(hash, &key, panic));
+        let (stripe, placement) = self.lock_for_write(hash, &key, &value);
         self.overwrite(stripe, hash, key, value, placement);
+    }
+
+    /// As `lock_for`, for a caller's own write, to whom a callback's panic goes on.
+    #[inline]
+    pub(super) fn lock_for_write(
+        &self,
+        hash: KeyHash,
+        key: &K,
+        value: &V,
+    ) -> (StripeGuard<'_, K, V>, Placement) {
+        self.lock_for(hash, key, value)
+            .unwrap_or_else(|panic| self.fail_write(hash, key, panic))
     }
 
     /// A write whose callback panicked still removes the old value, which its caller knows is wrong.
@@ -201,6 +212,23 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             duty: self.log_put(hash, id, terms),
             delivery,
         }
+    }
+
+    /// Takes a key's entry out as an invalidation does. Fencing is left to the caller.
+    pub(super) fn revoke(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        hash: KeyHash,
+        key: &K,
+        now: Tick,
+    ) -> Aftermath<K, V> {
+        self.remove(
+            stripe,
+            hash,
+            |stored| stored == key,
+            RemovalCause::Explicit,
+            now,
+        )
     }
 
     pub(super) fn remove(

@@ -73,12 +73,13 @@ impl<K: CacheKey> Manifest<K> {
             Kind::Miss
         };
         // A key that was fenced while its batch was open can have a second flight in it.
+        // The keys of a bulk call, which has no opening time, are distinct already.
         let keys = || {
             let mut seen = HashSet::new();
             self.flights
                 .iter()
                 .map(|(key, ..)| key)
-                .filter(|&key| seen.insert(key))
+                .filter(|&key| self.opened.is_none() || seen.insert(key))
                 .cloned()
                 .collect()
         };
