@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use crate::builder::{Builder, ForAsyncCache};
 use crate::cache::Cache;
+use crate::engine::{Change, IfDown};
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
@@ -75,7 +76,8 @@ where
     /// due. So clone what its future needs inside the closure, and a hit clones nothing.
     ///
     /// The cache owns the future: it goes on, and its result is stored, even if every caller is
-    /// dropped. It may move to a task of its own, so it must not rely on task-locals.
+    /// dropped. It may move to a task of its own, so it must not rely on task-locals. With
+    /// values shared through Redis, it is dropped unpolled if another instance has the value.
     ///
     /// # Errors
     ///
@@ -214,6 +216,9 @@ where
     /// If the write fails, or an `insert` or invalidation of the key overlaps it, the origin's
     /// state is unknown, so the key is invalidated instead.
     ///
+    /// With a Redis tier it then waits for its [`flush`](Self::flush). If Redis is away it still
+    /// succeeds, and the other instances are told later.
+    ///
     /// # Errors
     ///
     /// The error, panic or timeout of the write; or `Closed`, without running it.
@@ -252,8 +257,33 @@ where
     /// As with [`invalidate`](Cache::invalidate), no load that began earlier can store its result.
     /// Use it in place of that where a moment of the old value is better than a wait.
     pub fn mark_stale<M>(&self, key: impl Key<K, M>) {
-        self.engine
-            .mark_stale(self.hash(&key), |stored| key.matches(stored));
+        let hash = self.hash(&key);
+        if self.engine.fleet().is_none() {
+            return self.engine.mark_stale(hash, |stored| key.matches(stored));
+        }
+        let key = key.into_key();
+        self.engine.announce(Change::Stale(&key));
+        self.engine.mark_stale(hash, |stored| *stored == key);
+    }
+
+    /// Waits until Redis has every invalidation that this cache made before the call. The other
+    /// instances apply them moments later. With no Redis tier it returns at once.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let products = cortado::AsyncCache::<u32, u32>::builder().max_capacity(10).build()?;
+    /// products.invalidate(7);
+    /// products.flush().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Unavailable`](crate::ErrorKind::Unavailable) after the tier's call timeout.
+    /// The invalidations stay queued, and are sent when Redis is back.
+    pub async fn flush(&self) -> Result<(), Error> {
+        self.loads().flush(IfDown::Wait).await
     }
 
     /// Waits for the loads, refreshes, writes, upkeep and removal notices begun before the call.
@@ -265,13 +295,20 @@ where
     }
 
     /// Refuses new loads with [`ErrorKind::Closed`](crate::ErrorKind::Closed), then
-    /// [settles](Self::settle). Hits are still served, but start no refresh.
+    /// [settles](Self::settle) and [flushes](Self::flush). Hits are still served, but start no
+    /// refresh. To learn whether the flush succeeded, call that again.
     ///
     /// A loader that awaits this waits for itself, until its
     /// [`load_timeout`](Builder::load_timeout).
     pub async fn close(&self) {
         self.engine.refuse_loads();
         self.settle().await;
+        if let Err(error) = self.flush().await {
+            log::warn!(
+                "cache {:?}: closing: {error}",
+                self.name().unwrap_or_default()
+            );
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::builder::{Builder, ForCache};
 use crate::config::{Config, ConfigError};
-use crate::engine::{End, Engine, hash_key};
+use crate::engine::{Change, End, Engine, hash_key};
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
@@ -157,8 +157,13 @@ where
     /// Once this returns, no load that began earlier can store its result, and no later caller
     /// joins one. So change the origin first and invalidate second, and no later read is stale.
     pub fn invalidate<M>(&self, key: impl Key<K, M>) -> Option<V> {
-        self.engine
-            .invalidate(self.hash(&key), |stored| key.matches(stored))
+        let hash = self.hash(&key);
+        if self.engine.fleet().is_none() {
+            return self.engine.invalidate(hash, |stored| key.matches(stored));
+        }
+        let key = key.into_key();
+        self.engine.announce(Change::Key(&key));
+        self.engine.invalidate(hash, |stored| *stored == key)
     }
 
     /// Removes every key in one instant, and fences every running load as
@@ -167,12 +172,16 @@ where
     /// An async cache's task then drops the old values and notifies. In a cache with no task,
     /// this call does.
     pub fn invalidate_all(&self) {
+        self.engine.announce(Change::All);
         self.engine.invalidate_all();
     }
 
     /// Invalidates each entry that `condemns` picks. It looks at every entry, on this thread.
     ///
     /// A value that is still loading cannot be tested, so every running load is fenced.
+    ///
+    /// A closure cannot be sent, so with a Redis tier this clears the other instances and every
+    /// shared value. Prefer [`invalidate_tag`](Self::invalidate_tag) there.
     ///
     /// ```
     /// let cache = cortado::Cache::builder().max_capacity(10).build()?;
@@ -182,6 +191,7 @@ where
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
     pub fn invalidate_if(&self, condemns: impl FnMut(&K, &V) -> bool) {
+        self.engine.announce(Change::All);
         self.engine.invalidate_if(condemns);
     }
 
@@ -201,6 +211,7 @@ where
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
     pub fn invalidate_tag(&self, tag: &str) {
+        self.engine.announce(Change::Tag(tag));
         self.engine.invalidate_tag(tag);
     }
 

@@ -31,6 +31,8 @@ pub enum ErrorKind {
     Closed,
     /// The queue of [`max_queued_loads`](crate::Builder::max_queued_loads) was full.
     Overloaded,
+    /// Redis did not acknowledge a [`flush`](crate::AsyncCache::flush) in time.
+    Unavailable,
 }
 
 impl fmt::Display for ErrorKind {
@@ -48,6 +50,7 @@ impl fmt::Display for ErrorKind {
             Self::Overloaded => {
                 "too many loads: max_concurrent_loads are running, and max_queued_loads are waiting"
             }
+            Self::Unavailable => "Redis has not acknowledged the invalidations, which stay queued",
             Self::Closed => "the cache is closed, and starts no more loads",
         })
     }

@@ -46,6 +46,8 @@
 //! | `tracing` | loads have spans, and a failed refresh is a warning there instead of in `log` |
 //! | `quanta` | [`Clock::fast`] reads the processor's cycle counter |
 //! | `snapshot` | `Cache::save` and `Cache::restore`, for warm restarts |
+//! | `redis` | the `redis` module: one coherent cache across many instances |
+//! | `redis-tls` | the same over TLS |
 //! | `serde` | [`Config`] reads from and writes to TOML, JSON, YAML and their like |
 
 #![forbid(unsafe_code)]
@@ -68,11 +70,15 @@ mod loading;
 mod loading_cache;
 mod panics;
 mod policy;
+#[cfg(feature = "redis")]
+pub mod redis;
 #[cfg(feature = "snapshot")]
 mod snapshot;
 mod stats;
 mod sync;
 mod telemetry;
+#[cfg(feature = "redis")]
+mod tier_stats;
 mod time;
 mod values;
 mod weak;

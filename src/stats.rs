@@ -45,6 +45,9 @@ pub struct Stats {
     /// The time that finished loads took. Unless the cache reports metrics, a future that is
     /// ready at its first poll is not timed.
     pub total_load_time: Duration,
+    /// How the Redis tier stands, if the cache has one. It is kept even if the rest is not.
+    #[cfg(feature = "redis")]
+    pub tier: Option<crate::tier_stats::TierStats>,
 }
 
 impl Stats {

@@ -69,7 +69,7 @@ where
                 self.hooks,
                 rehash,
                 janitor,
-            )),
+            )?),
             hasher,
         })
     }
@@ -85,6 +85,9 @@ where
         let cache = self.assemble(handle, Some(&services))?;
         let chores: Weak<Engine<K, V>> = Arc::downgrade(&cache.engine);
         services.task.assign(chores, cache.engine.clock().clone());
+        if cache.engine.fleet().is_some() {
+            cache.engine.revive_janitor();
+        }
         Ok(AsyncCache { cache, services })
     }
 }

@@ -5,6 +5,8 @@ mod entries;
 mod listeners;
 mod loads;
 mod origin;
+#[cfg(feature = "redis")]
+mod redis;
 
 use std::fmt;
 use std::hash::BuildHasher;

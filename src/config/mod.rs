@@ -13,10 +13,12 @@ mod settings;
 mod tests;
 mod value;
 
+use std::fmt;
 use std::time::Duration;
 
 pub use self::error::ConfigError;
 pub(crate) use self::rules::{Handle, InCode};
+use self::settings::SETTINGS;
 use crate::values::EvictionPolicy;
 
 /// Long enough for any healthy origin. A hung load would otherwise hold its key for ever.
@@ -35,7 +37,7 @@ const DEFAULT_LOAD_TIMEOUT: Duration = Duration::from_secs(60);
 /// config.max_capacity = Some(10_000);
 /// config.expire_after_write = Some(Duration::from_secs(300));
 /// ```
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Config {
     /// The cache's label in errors, metrics and spans.
@@ -78,6 +80,27 @@ pub struct Config {
     pub record_stats: Option<bool>,
     /// Makes hashing and eviction repeatable, for tests.
     pub seed: Option<u64>,
+    /// Where the Redis tier's server is. Code must switch the tier on; here it is only tuned, and
+    /// each `redis_` option means what the tier's builder method of the rest of its name does.
+    ///
+    /// `Debug` leaves the URL out, as it may hold a password. Serializing does not.
+    pub redis_url: Option<String>,
+    /// What every key in Redis begins with.
+    pub redis_namespace: Option<String>,
+    /// How many Cluster slots the cache is spread over.
+    pub redis_partitions: Option<u16>,
+    /// The version of the shared values' type.
+    pub redis_schema: Option<u32>,
+    /// The longest that an entry is served while invalidations could be going unheard.
+    pub redis_grace: Option<Duration>,
+    /// How long a miss or a flush waits for Redis.
+    pub redis_call_timeout: Option<Duration>,
+    /// How long a miss waits for another instance's load.
+    pub redis_max_lease_wait: Option<Duration>,
+    /// The most invalidations that wait to be sent, for each partition.
+    pub redis_outbox_capacity: Option<usize>,
+    /// The largest encoded value that is shared, in bytes.
+    pub redis_max_value_size: Option<usize>,
     source: Source,
 }
 
@@ -98,7 +121,31 @@ impl PartialEq for Source {
     }
 }
 
+impl fmt::Debug for Config {
+    /// Shows the options that are set.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Config");
+        for setting in SETTINGS.iter().filter(|setting| (setting.is_set)(self)) {
+            match setting.key {
+                "redis_url" => fields.field(setting.key, &format_args!("Some(..)")),
+                _ => fields.field(setting.key, (setting.show)(self)),
+            };
+        }
+        fields.finish_non_exhaustive()
+    }
+}
+
 impl Config {
+    /// Only the options of the Redis tier.
+    #[cfg(feature = "redis")]
+    pub(crate) fn of_tier(&self) -> Self {
+        let mut tier = Self::default();
+        for setting in SETTINGS.iter().filter(|setting| setting.is_of_tier()) {
+            (setting.copy)(&mut tier, self);
+        }
+        tier
+    }
+
     pub(crate) fn load_timeout(&self) -> Duration {
         self.load_timeout.unwrap_or(DEFAULT_LOAD_TIMEOUT)
     }

@@ -71,7 +71,7 @@ impl Reader {
         let text = match &given {
             Given::Unusable(why) => return Err(format!("{label} {why}")),
             #[cfg(feature = "serde")]
-            Given::Literal(_) if key == "name" => {
+            Given::Literal(_) if matches!(key, "name" | "redis_namespace") => {
                 return Err(format!("{label} must be text: put it in quotes"));
             }
             #[cfg(feature = "serde")]
@@ -96,8 +96,17 @@ impl Reader {
                 (self.config.max_capacity, self.config.source.bytes) = (Some(max), bytes);
                 Ok(())
             }
+            "redis_max_value_size" => {
+                let (Capacity::Count(bytes) | Capacity::Bytes(bytes)) = quantity::capacity(text)?;
+                self.config.redis_max_value_size = Some(bytes.try_into().unwrap_or(usize::MAX));
+                Ok(())
+            }
             // Whoever writes "never" here means none at all, and would get the longest there is.
-            "stale_if_error" | "failure_backoff_min" | "batch_max_wait"
+            "stale_if_error"
+            | "failure_backoff_min"
+            | "batch_max_wait"
+            | "redis_grace"
+            | "redis_max_lease_wait"
                 if same_word(text, "never") =>
             {
                 Err("could mean no time or no limit: write 0s or forever")

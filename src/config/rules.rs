@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use super::settings::SETTINGS;
+use super::settings::{SETTINGS, Setting};
 use super::value::shown;
 use super::{Config, ConfigError, DEFAULT_LOAD_TIMEOUT};
+use crate::time::Span;
 
 /// Which of the options that only code can give a cache has.
 #[derive(Clone, Copy, Debug, Default)]
@@ -15,6 +16,7 @@ pub(crate) struct InCode {
     pub(crate) weigher: bool,
     /// `expire_not_found_after` was called, so the cache can tell which values are `None`.
     pub(crate) not_found: bool,
+    pub(crate) tier: bool,
     pub(crate) handle: Handle,
 }
 
@@ -35,6 +37,7 @@ impl Config {
         self.check_bound(code, &mut problems);
         self.check_lifetimes(code, &mut problems);
         self.check_loads(&mut problems);
+        self.check_tier(code, &mut problems);
         self.verdict(problems)
     }
 
@@ -134,6 +137,37 @@ impl Config {
         }
     }
 
+    fn check_tier(&self, code: InCode, problems: &mut Vec<String>) {
+        if !code.tier {
+            let is_given = |setting: &&Setting| setting.is_of_tier() && (setting.is_set)(self);
+            let given = SETTINGS.iter().find(is_given);
+            return problems.extend(given.filter(|_| code.handle > Handle::Sync).map(|setting| {
+                format!(
+                    "{} can only be tuned here: switch the tier on in code, \
+                     with redis or redis_shared",
+                    setting.key
+                )
+            }));
+        }
+        if self.name.as_deref().is_none_or(str::is_empty) {
+            problems.push(
+                "a Redis tier needs a name, by which the instances of a cache find each other"
+                    .to_owned(),
+            );
+        }
+        let is_endless = |lifetime: Duration| Span::from(lifetime) == Span::FOREVER;
+        if !code.expire_after && !code.expiry && self.expire_after_write.is_none_or(is_endless) {
+            problems.push(
+                "a Redis tier needs a finite lifetime, in case an invalidation is lost: \
+                 set expire_after_write"
+                    .to_owned(),
+            );
+        }
+        if self.expire_not_found_after.is_some_and(is_endless) {
+            problems.push("a Redis tier needs a finite expire_not_found_after".to_owned());
+        }
+    }
+
     fn check_loads(&self, problems: &mut Vec<String>) {
         let min = ("failure_backoff_min", self.failure_backoff_min.is_some());
         let max = ("failure_backoff_max", self.failure_backoff_max.is_some());
@@ -165,7 +199,12 @@ impl Config {
             && wait >= self.load_timeout()
             && self.load_timeout() != Duration::MAX
         {
-            problems.push(format!("batch_max_wait ({}) must be shorter than load_timeout ({}), or a batch times out before it leaves", shown(wait), shown(self.load_timeout())));
+            problems.push(format!(
+                "batch_max_wait ({}) must be shorter than load_timeout ({}), \
+                 or a batch times out before it leaves",
+                shown(wait),
+                shown(self.load_timeout()),
+            ));
         }
         for (key, limit) in [
             ("batch_max_keys", self.batch_max_keys),

@@ -10,12 +10,19 @@ pub(super) struct Setting {
     pub(super) needs: Handle,
     pub(super) change: Change,
     pub(super) is_set: fn(&Config) -> bool,
+    pub(super) show: fn(&Config) -> &dyn std::fmt::Debug,
     pub(super) differs: fn(&Config, &Config) -> bool,
     /// Copies the field from the second to the first.
     pub(super) copy: fn(&mut Config, &Config),
     pub(super) read: fn(&mut Config, &str) -> Result<(), &'static str>,
     #[cfg_attr(not(feature = "serde"), expect(dead_code))]
     pub(super) write: fn(&Config) -> Option<Written>,
+}
+
+impl Setting {
+    pub(super) fn is_of_tier(&self) -> bool {
+        self.key.starts_with("redis_")
+    }
 }
 
 /// Whether a live cache can take a new value.
@@ -32,6 +39,7 @@ macro_rules! settings {
             needs: Handle::$needs,
             change: Change::$change,
             is_set: |config| config.$field.is_some(),
+            show: |config| &config.$field,
             differs: |one, other| one.$field != other.$field,
             copy: |to, from| to.$field.clone_from(&from.$field),
             read: |config, text| Value::read(text).map(|value| config.$field = Some(value)),
@@ -64,4 +72,13 @@ settings! {
     jitter: Sync, Live;
     record_stats: Sync, Fixed;
     seed: Sync, Fixed;
+    redis_url: Async, Fixed;
+    redis_namespace: Async, Fixed;
+    redis_partitions: Async, Fixed;
+    redis_schema: Async, Fixed;
+    redis_grace: Async, Fixed;
+    redis_call_timeout: Async, Fixed;
+    redis_max_lease_wait: Async, Fixed;
+    redis_outbox_capacity: Async, Fixed;
+    redis_max_value_size: Async, Fixed;
 }

@@ -51,25 +51,21 @@ impl Value for String {
     }
 }
 
-impl Value for u64 {
-    fn read(text: &str) -> Result<Self, &'static str> {
-        quantity::count(text)
-    }
+macro_rules! counts {
+    ($($type:ty),*) => {$(
+        impl Value for $type {
+            fn read(text: &str) -> Result<Self, &'static str> {
+                quantity::count(text)
+            }
 
-    fn write(&self) -> Written {
-        Written::Count(*self)
-    }
+            fn write(&self) -> Written {
+                Written::Count(*self as u64)
+            }
+        }
+    )*};
 }
 
-impl Value for usize {
-    fn read(text: &str) -> Result<Self, &'static str> {
-        quantity::count(text)
-    }
-
-    fn write(&self) -> Written {
-        Written::Count(*self as u64)
-    }
-}
+counts!(u16, u32, u64, usize);
 
 impl Value for bool {
     fn read(text: &str) -> Result<Self, &'static str> {

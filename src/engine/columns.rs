@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::lifetimes::{Schedule, Times};
 use super::slots::{Position, Slots};
 use super::tags::TagIndex;
+use super::trust::Warrant;
 use crate::policy::{Slot, Weight};
 use crate::time::Tick;
 use crate::values::Entry;
@@ -53,6 +54,7 @@ pub(super) struct Layout {
     /// A second copy of each key, which a hit can show to a callback without allocating.
     pub(super) shared_keys: bool,
     pub(super) tags: bool,
+    pub(super) warrants: bool,
 }
 
 pub(super) struct Columns<K> {
@@ -63,6 +65,7 @@ pub(super) struct Columns<K> {
     total_weight: u128,
     shared_keys: Vec<Option<Arc<K>>>,
     pub(super) tags: Option<Box<TagIndex>>,
+    warrants: Vec<Warrant>,
 }
 
 impl<K> Columns<K> {
@@ -79,6 +82,7 @@ impl<K> Columns<K> {
             total_weight: 0,
             shared_keys: Vec::new(),
             tags: layout.tags.then(Box::default),
+            warrants: Vec::new(),
         }
     }
 
@@ -101,6 +105,10 @@ impl<K> Columns<K> {
         self.times.get_mut(self.slots.row(slot))
     }
 
+    pub(super) fn warrant(&self, slot: Slot) -> Option<Warrant> {
+        self.warrants.get(self.slots.row(slot)).copied()
+    }
+
     pub(super) fn shared_key(&self, slot: Slot) -> Option<&Arc<K>> {
         self.shared_keys.get(self.slots.row(slot))?.as_ref()
     }
@@ -118,8 +126,11 @@ impl<K> Columns<K> {
     }
 
     #[inline]
-    pub(super) fn set(&mut self, slot: Slot, terms: Terms) {
+    pub(super) fn set(&mut self, slot: Slot, terms: Terms, warrant: Warrant) {
         let row = self.slots.row(slot);
+        if self.layout.warrants {
+            set_cell(&mut self.warrants, row, warrant);
+        }
         if self.layout.times {
             set_cell(&mut self.times, row, terms.schedule.into());
         }

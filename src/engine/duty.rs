@@ -3,6 +3,10 @@
 //! The writer who finds the log unattended summons the cache's task, or does the work itself if
 //! there is none. Other writers help when a batch has built up, and must when the log is full.
 
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
 use super::maintenance::{Keeper, Progress};
 use super::sweep::Cursor;
 use super::write_log::{Duty, Mark, Pressure};
@@ -37,6 +41,8 @@ pub(crate) trait Chores: Send + Sync {
     fn hand_over(&self);
     /// There may be timers, and no task is running to see to them.
     fn miss_janitor(&self);
+    /// Other tasks that belong on whichever runtime this one starts on.
+    fn companions(self: Arc<Self>) -> Vec<BoxFuture<'static, ()>>;
 }
 
 /// How a task's turn of work ended.
@@ -216,6 +222,10 @@ impl<K: CacheKey, V: CacheValue> Chores for Engine<K, V> {
 
     fn miss_janitor(&self) {
         self.janitor_missed.store(true, Ordering::Relaxed);
+    }
+
+    fn companions(self: Arc<Self>) -> Vec<BoxFuture<'static, ()>> {
+        (self.fleet()).map_or_else(Vec::new, |fleet| fleet.peers.tasks(Arc::downgrade(&self)))
     }
 
     fn hand_over(&self) {

@@ -53,7 +53,9 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     ) -> Outcome<V> {
         let (now, grace) = (self.lifetimes.now(), self.lifetimes.grace());
         let stale = stripe.table.get(hash, key).filter(|found| {
-            !found.terms().is_live(now) && found.terms().schedule.is_kept(now, grace)
+            !found.terms().is_live(now)
+                && found.terms().schedule.is_kept(now, grace)
+                && now < self.trusted_until(found)
         });
         match stale.and_then(|found| contain(|| (found.value().clone(), found.terms())).ok()) {
             Some((value, terms)) => Ok(Answer {

@@ -29,7 +29,6 @@ const KEPT_CAPACITY: usize = 32;
 #[derive(Clone)]
 pub(crate) struct Answer<V> {
     pub(crate) value: V,
-
     pub(crate) terms: Terms,
     /// The failure that the value, which has expired, is served in place of.
     pub(crate) stands_in_for: Option<Error>,
@@ -102,6 +101,8 @@ pub(super) struct Flight<K, V> {
     pub(super) pilot: Pilot,
     purpose: Purpose,
     standing: Standing,
+    /// Its result is current as of then.
+    pub(super) began: Tick,
     pub(super) timeout: Tick,
     pub(super) outcome: Option<Arc<Latch<Outcome<V>>>>,
 }
@@ -174,6 +175,7 @@ impl<K, V> Flights<K, V> {
         tags: Tags,
         pilot: Pilot,
         purpose: Purpose,
+        began: Tick,
     ) -> Ticket {
         let id = LoadId::fresh();
         let flight = Flight {
@@ -184,6 +186,7 @@ impl<K, V> Flights<K, V> {
             pilot,
             purpose,
             standing: Standing::Open,
+            began,
             timeout: Tick::NEVER,
             outcome: None,
         };
@@ -198,7 +201,7 @@ impl<K, V> Flights<K, V> {
     }
 
     #[inline]
-    pub(super) fn end(&mut self, ticket: Ticket) -> Option<Flight<K, V>> {
+    pub(super) fn end(&mut self, ticket: &Ticket) -> Option<Flight<K, V>> {
         let (flight, _) = self
             .loads
             .find_entry(ticket.hash.0, |flight| flight.id == ticket.id)

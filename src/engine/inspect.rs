@@ -42,7 +42,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     pub(crate) fn peek(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> Option<Entry<V>> {
         let now = self.lifetimes.now();
         let stripe = self.store.stripe(hash).read();
-        describe(&stripe.table.find(hash, |record| is(&record.key))?, now)
+        self.describe(&stripe.table.find(hash, |record| is(&record.key))?, now)
     }
 
     /// Every key, copied a stripe at a time.
@@ -88,7 +88,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let look_up = |Address { id, hash }| {
             let stripe = self.store.stripe(hash).read();
             let found = stripe.table.find(hash, |record| record.id() == id)?;
-            let entry = describe(&found, now)?;
+            let entry = self.describe(&found, now)?;
             Some((found.record.key.clone(), entry))
         };
         // Some of the addresses may turn out to have expired or changed.
@@ -114,11 +114,9 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         }
         ranked
     }
-}
 
-fn describe<K, V: Clone>(found: &Found<'_, K, V>, now: Tick) -> Option<Entry<V>> {
-    let terms = found.terms();
-    terms
-        .is_live(now)
-        .then(|| terms.describe(found.value().clone(), now))
+    fn describe(&self, found: &Found<'_, K, V>, now: Tick) -> Option<Entry<V>> {
+        self.serves(found, now)
+            .then(|| found.terms().describe(found.value().clone(), now))
+    }
 }

@@ -6,8 +6,10 @@ use std::sync::Arc;
 use super::columns::Terms;
 use super::failure::Leftovers;
 use super::flights::{Answer, Outcome, Ticket, share};
+use super::past::Past;
 use super::rules::Placement;
 use super::store::{Stripe, StripeGuard};
+use super::trust::Warrant;
 use super::write::Aftermath;
 use super::{CacheKey, CacheValue, Engine};
 use crate::error::{Error, LoadError, OldValue};
@@ -22,6 +24,8 @@ pub(crate) enum Loaded<V> {
     /// The old value still holds. It comes along in case the entry has gone meanwhile.
     Same(V),
     Uncached(V),
+    /// Another instance loaded it.
+    Shared(V, Box<Past>),
 }
 
 /// What a load that succeeded does to its key's entry.
@@ -64,7 +68,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
 
     /// Ends a flight whose leader has gone, and tells those waiting to load for themselves.
     pub(crate) fn hand_over_flight(&self, ticket: Ticket) {
-        let flight = self.store.stripe(ticket.hash).write().flights.end(ticket);
+        let flight = self.store.stripe(ticket.hash).write().flights.end(&ticket);
         if let Some(flight) = flight {
             flight.abandon(Error::handed_over());
         }
@@ -84,7 +88,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             mut outcome,
             effect,
         } = self.approach(&ticket, result, &mut key_copy);
-        let Some(mut flight) = stripe.flights.end(ticket) else {
+        let Some(mut flight) = stripe.flights.end(&ticket) else {
             drop(stripe);
             return announce(outcome, None);
         };
@@ -143,9 +147,14 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         result: Result<Loaded<V>, LoadError>,
         key_copy: &mut Option<K>,
     ) -> Approach<'_, K, V> {
+        let mut past = None;
         let (value, effect): (V, fn(V, Placement) -> _) = match result {
             Ok(Loaded::New(value)) => (value, Effect::Store),
             Ok(Loaded::Same(value)) => (value, Effect::Renew),
+            Ok(Loaded::Shared(value, its_past)) => {
+                past = Some(its_past);
+                (value, Effect::Store)
+            }
             Ok(Loaded::Uncached(value)) => {
                 let now = self.lifetimes.now();
                 let outcome = Ok(Answer::new(value, Terms::uncached(now)));
@@ -167,15 +176,37 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             }
         });
         match prepared {
-            Ok((copy, (stripe, placement))) => Approach {
-                stripe,
-                outcome: Ok(Answer::new(copy, placement.terms)),
-                effect: Ok(effect(value, placement)),
-            },
+            Ok((copy, (mut stripe, mut placement))) => {
+                if self.fleet.is_some() {
+                    self.date(&mut stripe, ticket, &mut placement, past);
+                }
+                Approach {
+                    stripe,
+                    outcome: Ok(Answer::new(copy, placement.terms)),
+                    effect: Ok(effect(value, placement)),
+                }
+            }
             Err(panic) => {
                 discard(value);
                 self.failed_approach(ticket, LoadError::panicked(panic))
             }
+        }
+    }
+
+    /// In a fleet, a value is as old as its load's start, or as the shared copy that it came from.
+    #[inline(never)]
+    fn date(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        ticket: &Ticket,
+        placement: &mut Placement,
+        past: Option<Box<Past>>,
+    ) {
+        if let Some(flight) = stripe.flights.of(ticket) {
+            placement.warrant = Warrant::Since(flight.began);
+        }
+        if let Some(past) = past {
+            placement.terms.schedule = self.backdate(placement.terms.schedule, *past);
         }
     }
 
@@ -229,8 +260,8 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             }
             Effect::Renew(value, placement) => {
                 let terms = placement.terms;
-                let renewed =
-                    (terms.weight <= self.budget()).then(|| stripe.table.renew(hash, &key, terms));
+                let renewed = (terms.weight <= self.budget())
+                    .then(|| stripe.table.renew(hash, &key, &placement));
                 let Some(id) = renewed.flatten() else {
                     return self.put(stripe, hash, key, value, placement);
                 };

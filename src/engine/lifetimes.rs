@@ -44,6 +44,12 @@ impl Schedule {
         now.max(self.written) < self.expires + grace
     }
 
+    /// Brings the expiry forward to `deadline`, whatever reads there may be.
+    pub(super) fn end_by(&mut self, deadline: Tick) {
+        self.expires = self.expires.min(deadline);
+        self.ceiling = self.ceiling.min(deadline);
+    }
+
     /// The time left, as an `Expiry` is told it.
     pub(super) fn remaining(&self, now: Tick) -> Duration {
         self.expires.remaining(now).unwrap_or(Duration::MAX)

@@ -68,7 +68,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let tags = self.tags_of(key);
         let mut stripe = self.store.stripe(hash).write();
         if let Some(found) = stripe.table.get(hash, key)
-            && found.terms().is_live(self.lifetimes.now())
+            && self.serves(&found, self.lifetimes.now())
         {
             return Boarding::Arrived(Answer::new(found.value().clone(), found.terms()));
         }
@@ -141,9 +141,14 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             Ok(means) => means,
             Err(error) => return Boarding::Refused(self.stale_or(stripe, hash, key, error)),
         };
-        let ticket = stripe
-            .flights
-            .start(hash, key.clone(), tags, pilot, Purpose::Demand);
+        let ticket = stripe.flights.start(
+            hash,
+            key.clone(),
+            tags,
+            pilot,
+            Purpose::Demand,
+            self.outset(),
+        );
         if pilot == Pilot::Thread
             && let Some(flight) = stripe.flights.of(&ticket)
         {
@@ -177,9 +182,14 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         }
         let old = take(found.value());
         Some((
-            stripe
-                .flights
-                .start(hash, key.clone(), tags, Pilot::Task, Purpose::Background),
+            stripe.flights.start(
+                hash,
+                key.clone(),
+                tags,
+                Pilot::Task,
+                Purpose::Background,
+                now,
+            ),
             old,
         ))
     }

@@ -14,6 +14,7 @@ mod columns;
 pub(crate) mod cycle;
 mod duty;
 mod failure;
+mod fleet;
 mod flights;
 mod inspect;
 mod landing;
@@ -25,6 +26,7 @@ mod load;
 mod local;
 mod maintenance;
 mod notices;
+mod past;
 mod read;
 mod read_buffer;
 mod reports;
@@ -37,6 +39,7 @@ mod table;
 mod tags;
 #[cfg(feature = "snapshot")]
 mod transfer;
+mod trust;
 mod update;
 mod write;
 mod write_log;
@@ -49,18 +52,21 @@ use crossbeam_utils::CachePadded;
 
 pub(crate) use self::columns::Terms;
 pub(crate) use self::duty::{Chores, Janitor, Shift};
+pub(crate) use self::fleet::*;
 pub(crate) use self::flights::{Outcome, Pilot, Ticket, Waiter};
 pub(crate) use self::inspect::End;
 pub(crate) use self::landing::Loaded;
 pub(crate) use self::limiter::{Permit, lend_permits_for};
 pub(crate) use self::load::Boarding;
 pub(crate) use self::notices::{Listener, Receipt};
+#[cfg(any(feature = "snapshot", feature = "redis"))]
+pub(crate) use self::past::Past;
 pub(crate) use self::read::{Detail, Freshness, Refresh};
 pub(crate) use self::settings::Batching;
 pub(crate) use self::store::{Rehash, hash_key};
 pub(crate) use self::sweep::Cursor;
 #[cfg(feature = "snapshot")]
-pub(crate) use self::transfer::{Halt, Past, Saved};
+pub(crate) use self::transfer::{Halt, Saved};
 pub(crate) use self::write_through::WriteTicket;
 
 use self::columns::Layout;
@@ -74,14 +80,15 @@ use self::rules::Rules;
 use self::settings::Settings;
 use self::store::Store;
 use self::sweep::{Collectors, Sweep};
+use self::trust::Trust;
 use self::write_log::WriteLog;
 use crate::clock::Clock;
-use crate::config::{Config, Handle, InCode};
+use crate::config::{Config, ConfigError, Handle, InCode};
 use crate::panics::contain;
 use crate::policy::{Bound, Policy, Weight};
 use crate::stats::Counters;
 use crate::sync::{AtomicBool, AtomicU64, Mutex, PerThread};
-use crate::time::Tick;
+use crate::time::{Span, Tick};
 use crate::values::EvictionPolicy;
 
 /// What a cache asks of its keys.
@@ -98,6 +105,7 @@ pub(crate) struct Hooks<K, V> {
     pub(crate) listener: Option<Listener<K, V>>,
     pub(crate) rules: Rules<K, V>,
     pub(crate) collectors: Collectors<K, V>,
+    pub(crate) join: Option<Join<K, V>>,
 }
 
 impl<K, V> Hooks<K, V> {
@@ -108,6 +116,7 @@ impl<K, V> Hooks<K, V> {
             refresh_after: self.rules.refresh_after.is_some(),
             weigher: self.rules.weigher.is_some(),
             not_found: self.rules.is_not_found.is_some(),
+            tier: self.join.is_some(),
             handle,
         }
     }
@@ -120,6 +129,7 @@ impl<K, V> Default for Hooks<K, V> {
             listener: None,
             rules: Rules::default(),
             collectors: Collectors::default(),
+            join: None,
         }
     }
 }
@@ -129,6 +139,8 @@ pub(crate) struct Engine<K, V> {
     locals: PerThread<CachePadded<Local>>,
     stamps: Stamps,
     lifetimes: Lifetimes,
+    trust: Trust,
+    fleet: Option<Fleet<K, V>>,
     rules: Rules<K, V>,
     has_rules: bool,
     sweep: Option<Sweep<K, V>>,
@@ -161,13 +173,15 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         hooks: Hooks<K, V>,
         rehash: Rehash<K>,
         janitor: Option<Arc<dyn Janitor>>,
-    ) -> Self {
+    ) -> Result<Self, ConfigError> {
         let Hooks {
             clock,
             listener,
             rules,
             collectors,
+            join,
         } = hooks;
+        let fleet = join.map(|join| join(&config)).transpose()?;
         let chosen = config.eviction_policy.unwrap_or_default();
         let (bound, kind) = match config.max_capacity {
             Some(max) if rules.weigher.is_some() => (Bound::Weight(Weight(max)), chosen),
@@ -185,12 +199,13 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             weights: rules.weigher.is_some(),
             shared_keys: rules.expiry.is_some(),
             tags: rules.tags.is_some(),
+            warrants: fleet.is_some(),
         };
         let seed = config.seed.unwrap_or_else(|| fastrand::u64(..));
         let policy = Policy::new(bound, kind, seed);
         let publisher = Publisher::new(config.name.as_deref());
         let is_ranked = bound != Bound::Unbounded;
-        Self {
+        Ok(Self {
             store: Store::new(bound, config.initial_capacity, layout, rehash),
             locals: PerThread::new(),
             stamps: Stamps::new(bound, kind, policy.epoch()),
@@ -206,8 +221,10 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             sweep,
             lifetimes,
             closed: AtomicBool::new(false),
-            // Metrics need the task even if nothing is ever written.
-            janitor_missed: AtomicBool::new(publisher.is_some()),
+            // Metrics and peers need the task even if nothing is ever written.
+            janitor_missed: AtomicBool::new(publisher.is_some() || fleet.is_some()),
+            trust: Trust::new(fleet.as_ref().map_or(Span::FOREVER, |fleet| fleet.grace)),
+            fleet,
             listener,
             janitor,
             seed,
@@ -218,7 +235,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             settings: Settings::new(config, in_code),
             log: CachePadded::new(WriteLog::new(bound)),
             keeper: CachePadded::new(Mutex::new(Keeper::new(policy))),
-        }
+        })
     }
 }
 
@@ -260,6 +277,9 @@ impl<K, V> Engine<K, V> {
 impl<K, V> Drop for Engine<K, V> {
     fn drop(&mut self) {
         self.publish_farewell();
+        if let Some(fleet) = &self.fleet {
+            fleet.gone.set(());
+        }
         if let Some(janitor) = &self.janitor {
             janitor.dismiss();
         }

@@ -4,6 +4,7 @@
 use super::columns::Terms;
 use super::read_buffer::Offer;
 use super::table::Found;
+use super::trust::Warrant;
 use super::write_log::{Duty, Event};
 use super::{CacheKey, CacheValue, Engine};
 use crate::expiry::Expiry;
@@ -81,7 +82,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                     && let Some(times) = found.times()
                 {
                     let schedule = times.schedule();
-                    if !schedule.is_live(now) {
+                    if !schedule.is_live(now) || !self.trusts_live(&found, now) {
                         return None;
                     }
                     self.lifetimes.touch(times, now);
@@ -126,11 +127,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 found.terms(),
             )
         })?;
-        let is_not_found = self
-            .rules
-            .is_not_found
-            .is_some_and(|is_not_found| is_not_found(&value));
-        if let Some(key) = key.as_ref().filter(|_| !is_not_found) {
+        if let Some(key) = key.as_ref().filter(|_| !self.is_not_found(&value)) {
             // Read after the deadline, so that another hit's extension does not look like too much.
             let now = self.lifetimes.now();
             let written = terms.schedule.written;
@@ -156,8 +153,13 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     /// The entry's timer is left to fire early, and is set again then.
     fn postpone(&self, hash: KeyHash, is: impl Fn(&Found<'_, K, V>) -> bool, expires: Tick) {
         self.store.view(self.local().row, hash, |table| {
-            if let Some(times) = table.find_where(hash, &is).and_then(|found| found.times()) {
-                times.postpone(expires);
+            if let Some(found) = table.find_where(hash, &is)
+                && let Some(times) = found.times()
+            {
+                times.postpone(match found.warrant() {
+                    Some(Warrant::Until(deadline)) => expires.min(deadline),
+                    _ => expires,
+                });
             }
         });
     }

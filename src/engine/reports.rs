@@ -33,12 +33,21 @@ impl<K, V> Engine<K, V> {
         if self.settings.records_stats {
             self.totals()
         } else {
-            Stats::default()
+            self.tier_stats()
         }
     }
 
+    /// Stats that hold only the tier's, which are kept regardless, as they show its health.
+    fn tier_stats(&self) -> Stats {
+        let mut stats = Stats::default();
+        if let Some(fleet) = &self.fleet {
+            fleet.peers.add_to(&mut stats);
+        }
+        stats
+    }
+
     fn totals(&self) -> Stats {
-        let mut total = Stats::default();
+        let mut total = self.tier_stats();
         // Ends are summed first, so that a load which ends meanwhile cannot make the difference negative.
         let ended = self.locals.iter().fold(0_u64, |sum, local| {
             sum.saturating_add(local.counters.loads_ended.get())

@@ -10,6 +10,7 @@ use super::lifetimes::Spans;
 use super::store::StripeGuard;
 use super::table::Version;
 use super::tags::Tags;
+use super::trust::Warrant;
 use super::{CacheKey, CacheValue, Engine};
 use crate::expiry::Expiry;
 use crate::panics::{Panic, contain};
@@ -24,6 +25,7 @@ type Tagger<K> = Box<dyn Fn(&K) -> Vec<String> + Send + Sync>;
 pub(super) struct Placement {
     pub(super) terms: Terms,
     pub(super) tags: Tags,
+    pub(super) warrant: Warrant,
 }
 
 pub(crate) struct Rules<K, V> {
@@ -92,6 +94,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             Placement {
                 terms,
                 tags: Tags::default(),
+                warrant: Warrant::Since(terms.schedule.written),
             },
         )
     }
@@ -104,23 +107,19 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     ) -> (StripeGuard<'_, K, V>, Placement) {
         let Rules {
             weigher,
-            expire_after,
             expiry,
             refresh_after,
-            is_not_found,
             ..
         } = &self.rules;
         let weight = weigher
             .as_ref()
             .map_or(Weight::ONE, |weigh| Weight(weigh(key, value)));
         let tags = self.tags_of(key);
-        let is_not_found = is_not_found.is_some_and(|is_not_found| is_not_found(value));
-        let mut spans = self.lifetimes.spans();
-        if is_not_found {
-            spans.lifetime = self.lifetimes.not_found();
-        } else if let Some(rule) = expire_after {
-            spans.lifetime = rule(key, value).into();
-        }
+        let is_not_found = self.is_not_found(value);
+        let mut spans = Spans {
+            lifetime: self.lifetime_by_rule(key, value, is_not_found),
+            ..self.lifetimes.spans()
+        };
         if let Some(rule) = refresh_after {
             spans.refresh = rule(key, value).into();
         }
@@ -163,9 +162,32 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                             schedule: spans.starting(now),
                         },
                         tags,
+                        warrant: Warrant::Since(now),
                     },
                 );
             }
+        }
+    }
+
+    pub(super) fn is_not_found(&self, value: &V) -> bool {
+        (self.rules.is_not_found).is_some_and(|is_not_found| is_not_found(value))
+    }
+
+    /// A value's lifetime by every rule but an `Expiry`, which depends on the old entry.
+    fn lifetime_by_rule(&self, key: &K, value: &V, is_not_found: bool) -> Span {
+        match &self.rules.expire_after {
+            _ if is_not_found => self.lifetimes.not_found(),
+            Some(rule) => rule(key, value).into(),
+            None => self.lifetimes.spans().lifetime,
+        }
+    }
+
+    /// The lifetime that a value would have as a new entry, before jitter.
+    pub(crate) fn lifetime_of(&self, key: &K, value: &V) -> Span {
+        let is_not_found = self.is_not_found(value);
+        match &self.rules.expiry {
+            Some(expiry) if !is_not_found => expiry.after_create(key, value).into(),
+            _ => self.lifetime_by_rule(key, value, is_not_found),
         }
     }
 

@@ -12,6 +12,7 @@ use super::read_buffer::Stamp;
 use super::rules::Placement;
 use super::slots::Position;
 use super::tags::TagIndex;
+use super::trust::Warrant;
 use crate::panics::{contain, discard};
 use crate::policy::{EntryId, Generation, KeyHash, Slot};
 use crate::time::Tick;
@@ -70,6 +71,10 @@ impl<'a, K, V> Found<'a, K, V> {
         }
     }
 
+    pub(super) fn warrant(&self) -> Option<Warrant> {
+        self.columns.warrant(self.record.slot)
+    }
+
     pub(super) fn shared_key(&self) -> Option<Arc<K>> {
         self.columns.shared_key(self.record.slot).cloned()
     }
@@ -113,8 +118,8 @@ impl<K> Columns<K> {
 
     /// Gives a record a new generation and terms, as a write does.
     #[inline]
-    fn renew<V>(&mut self, record: &mut Record<K, V>, terms: Terms) -> EntryId {
-        self.set(record.slot, terms);
+    fn renew<V>(&mut self, record: &mut Record<K, V>, terms: Terms, warrant: Warrant) -> EntryId {
+        self.set(record.slot, terms, warrant);
         record.generation = self.slots.successor(record.generation);
         record.stamp = Stamp::default();
 
@@ -195,6 +200,15 @@ impl<K, V> Table<K, V> {
         }
     }
 
+    /// Makes `deadline` an entry's last, and returns its expiry if that moved.
+    pub(super) fn end_trust(&mut self, slot: Slot, deadline: Tick) -> Option<Tick> {
+        let mut terms = self.columns.terms(slot);
+        let moves = deadline < terms.schedule.expires;
+        terms.schedule.end_by(deadline);
+        self.columns.set(slot, terms, Warrant::Until(deadline));
+        moves.then_some(deadline)
+    }
+
     pub(super) fn tags(&self) -> Option<&TagIndex> {
         self.columns.tags.as_deref()
     }
@@ -271,7 +285,11 @@ impl<K: Eq + Clone, V> Table<K, V> {
         hash: KeyHash,
         key: K,
         value: V,
-        Placement { terms, tags }: Placement,
+        Placement {
+            terms,
+            tags,
+            warrant,
+        }: Placement,
         rehash: impl Fn(&K) -> KeyHash,
     ) -> Stored<K, V> {
         if let Some(record) = self.records.find_mut(hash.0, |record| record.key == key) {
@@ -282,7 +300,7 @@ impl<K: Eq + Clone, V> Table<K, V> {
                 terms: self.columns.terms(record.slot),
                 shared_key: None,
             };
-            return Stored::Over(self.columns.renew(record, terms), old);
+            return Stored::Over(self.columns.renew(record, terms, warrant), old);
         }
         if self.records.len() == self.records.capacity() {
             self.make_room(&rehash);
@@ -290,7 +308,7 @@ impl<K: Eq + Clone, V> Table<K, V> {
         let Some(id) = self.columns.slots.take() else {
             return Stored::NoSlot(key, value);
         };
-        self.columns.set(id.slot, terms);
+        self.columns.set(id.slot, terms, warrant);
         if let Some(index) = &mut self.columns.tags {
             index.add(id.slot, hash, tags);
         }
@@ -309,9 +327,17 @@ impl<K: Eq + Clone, V> Table<K, V> {
     }
 
     /// Keeps a key's value, on new terms.
-    pub(super) fn renew(&mut self, hash: KeyHash, key: &K, terms: Terms) -> Option<EntryId> {
+    pub(super) fn renew(
+        &mut self,
+        hash: KeyHash,
+        key: &K,
+        placement: &Placement,
+    ) -> Option<EntryId> {
         let record = self.records.find_mut(hash.0, |record| record.key == *key)?;
-        Some(self.columns.renew(record, terms))
+        Some(
+            self.columns
+                .renew(record, placement.terms, placement.warrant),
+        )
     }
 }
 
@@ -385,6 +411,7 @@ mod tests {
                 key,
                 (),
                 Placement {
+                    warrant: Warrant::Since(Tick::ZERO),
                     terms,
                     tags: Default::default(),
                 },

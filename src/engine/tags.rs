@@ -9,7 +9,7 @@ use crate::policy::{KeyHash, Slot};
 
 /// The tags of one key.
 #[derive(Clone, Default)]
-pub(super) struct Tags(Box<[String]>);
+pub(crate) struct Tags(Box<[String]>);
 
 impl From<Vec<String>> for Tags {
     fn from(tags: Vec<String>) -> Self {
@@ -19,7 +19,11 @@ impl From<Vec<String>> for Tags {
 
 impl Tags {
     pub(super) fn contains(&self, tag: &str) -> bool {
-        self.0.iter().any(|own| own == tag)
+        self.iter().any(|own| own == tag)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(String::as_str)
     }
 }
 

@@ -3,8 +3,9 @@
 //! A restored entry is stored as a write would store it, by this cache's own rules, and is then
 //! made as old as it really is. Restoring fences nothing: any real write ends it instead.
 
-use super::lifetimes::Schedule;
+use super::past::Past;
 use super::table::Found;
+use super::trust::Warrant;
 use super::{CacheKey, CacheValue, Engine};
 use crate::policy::{Address, Census, KeyHash, Queue, Slot, Weight, WindowShare};
 use crate::time::{Span, Tick};
@@ -15,29 +16,6 @@ pub(crate) struct Saved<K, V> {
     pub(crate) value: V,
     pub(crate) queue: Queue,
     pub(crate) past: Past,
-}
-
-/// An entry's times as lengths, since instants mean nothing to another process.
-#[derive(Clone, Copy)]
-pub(crate) struct Past {
-    pub(crate) age: Span,
-    /// At least the time since its last use.
-    pub(crate) idle: Span,
-    pub(crate) remaining: Option<Span>,
-    pub(crate) is_marked_stale: bool,
-}
-
-impl Past {
-    /// The same entry after some time, unless it has expired by then.
-    fn after(self, time: Span) -> Option<Self> {
-        let is_live = self.remaining.is_none_or(|remaining| remaining > time);
-        is_live.then(|| Self {
-            age: Span(self.age.0.saturating_add(time.0)),
-            idle: Span(self.idle.0.saturating_add(time.0)),
-            remaining: self.remaining.map(|remaining| Span(remaining.0 - time.0)),
-            ..self
-        })
-    }
 }
 
 /// Why a restore can take no more entries.
@@ -68,7 +46,9 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             let remaining = schedule.expires.remaining(now).map(Span::from);
             let idle = idle_limit.zip(remaining);
             let idle = idle.map_or(age, |(limit, left)| Span(limit.0.saturating_sub(left.0)));
-            schedule.is_live(now).then(|| Saved {
+            let trusted = self.trusted_until(&found).remaining(now).map(Span::from);
+            let remaining = remaining.into_iter().chain(trusted).min();
+            self.serves(&found, now).then(|| Saved {
                 key: found.record.key.clone(),
                 value: found.value().clone(),
                 queue,
@@ -121,30 +101,6 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             weight: Weight(0),
         }
     }
-
-    /// Turns the schedule of a value written just now into that of one with a past.
-    fn backdate(&self, fresh: Schedule, past: Past) -> Schedule {
-        let now = fresh.written;
-        let earlier = |moment: Tick, by: Span| match moment {
-            Tick::NEVER => moment,
-            _ => Tick(moment.0.saturating_sub(by.0)),
-        };
-        // Reads may have renewed what an `Expiry` gave, which only the saved deadline knows.
-        let (age, idle) = match self.rules.expiry {
-            Some(_) => (Span(0), Span(0)),
-            None => (past.age, past.idle),
-        };
-        let ceiling = earlier(fresh.ceiling, age);
-        let can_expire = fresh.expires != Tick::NEVER || self.rules.expiry.is_some();
-        let saved = past.remaining.filter(|_| can_expire);
-        let saved = saved.map_or(Tick::NEVER, |remaining| now + remaining);
-        Schedule {
-            written: earlier(now, past.age),
-            expires: earlier(fresh.expires, idle).min(ceiling).min(saved),
-            ceiling,
-            refresh: earlier(fresh.refresh, past.age),
-        }
-    }
 }
 
 impl<K: CacheKey, V: CacheValue> Import<'_, K, V> {
@@ -175,10 +131,17 @@ impl<K: CacheKey, V: CacheValue> Import<'_, K, V> {
         let terms = &mut placement.terms;
         let (now, weight) = (terms.schedule.written, terms.weight);
         let elapsed = Span(self.downtime.0.saturating_add(now.since(self.began).0));
-        let Some(past) = past.after(elapsed) else {
+        let past = past.after(elapsed);
+        if past.remaining == Some(Span(0)) {
             return Ok(());
-        };
+        }
         terms.schedule = engine.backdate(terms.schedule, past);
+        if engine.fleet.is_some() {
+            // Nobody heard the invalidations since the save.
+            let deadline = engine.grace_from(Tick(now.0.saturating_sub(elapsed.0)), hash);
+            terms.schedule.end_by(deadline);
+            placement.warrant = Warrant::Until(deadline);
+        }
         if !terms.is_live(now) || (engine.is_ranked && weight > room) {
             return Ok(());
         }

@@ -2,6 +2,7 @@
 //! key's load, and log the change. Notices, drops and upkeep follow with no lock held.
 
 use super::columns::Terms;
+use super::fleet::Change;
 use super::notices::Notice;
 use super::rules::Placement;
 use super::store::{Stripe, StripeGuard};
@@ -36,6 +37,7 @@ impl<K, V> Aftermath<K, V> {
 impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     #[inline]
     pub(crate) fn insert(&self, hash: KeyHash, key: K, value: V) {
+        self.announce(Change::Key(&key));
         let (stripe, placement) = self.lock_for_write(hash, &key, &value);
         self.overwrite(stripe, hash, key, value, placement);
     }
@@ -55,6 +57,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     /// A write whose callback panicked still removes the old value, which its caller knows is wrong.
     #[cold]
     pub(super) fn fail_write(&self, hash: KeyHash, key: &K, panic: Panic) -> ! {
+        self.announce(Change::Key(key));
         quietly(|| drop(self.invalidate(hash, |stored| stored == key)));
         panic.resume()
     }
@@ -81,10 +84,13 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let now = self.lifetimes.now();
         let mut stripe = self.store.stripe(hash).write();
         stripe.flights.fence(hash, &is);
+        let is_doubted = self.fleet.is_some()
+            && (stripe.table.find(hash, |record| is(&record.key)))
+                .is_some_and(|found| !self.trusts_live(&found, now));
         let mut aftermath = self.remove(&mut stripe, hash, is, RemovalCause::Explicit, now);
         drop(stripe);
 
-        let live = |old: &mut Notice<K, V>| old.cause == RemovalCause::Explicit;
+        let live = |old: &mut Notice<K, V>| old.cause == RemovalCause::Explicit && !is_doubted;
         let value = match &self.listener {
             Some(_) => {
                 let old = aftermath

@@ -6,20 +6,24 @@
 use std::sync::Arc;
 
 use super::cycle::{Edge, LoadId};
+use super::fleet::Change;
 use super::lines::{Line, Turn, Written};
+use super::trust::Warrant;
 use super::write::Aftermath;
 use super::{CacheKey, CacheValue, Engine};
 use crate::error::Error;
 use crate::latch::Watch;
 use crate::panics::discard;
 use crate::policy::KeyHash;
+use crate::time::Tick;
 use crate::values::{Op, RemovalCause};
 
 /// The duty to end one write.
 #[must_use]
 pub(crate) struct WriteTicket<K> {
-    key: K,
+    pub(crate) key: K,
     hash: KeyHash,
+    began: Tick,
     line: Arc<Line>,
     pub(crate) turn: Turn,
     _waits_for_earlier: Option<Edge>,
@@ -58,6 +62,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         Ok(WriteTicket {
             key,
             hash,
+            began: self.outset(),
             turn: line.join(id),
             line,
             _waits_for_earlier,
@@ -68,6 +73,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let WriteTicket {
             key,
             hash,
+            began,
             line,
             turn,
             ..
@@ -77,6 +83,9 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             Ok(op) => (op, Ok(())),
             Err(error) => (Op::Remove, Err(error)),
         };
+        if !matches!(op, Op::Keep) {
+            self.announce(Change::Key(&key));
+        }
         let locked = match &op {
             Op::Put(value) => self
                 .lock_for(hash, &key, value)
@@ -105,7 +114,8 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             .then(|| stripe.flights.writes.close(hash, &line));
         let (aftermath, unused) = match (op, placement) {
             (op, _) if !ran => (Aftermath::NONE, Some((key, op))),
-            (Op::Put(value), Some(placement)) if !overlapped => {
+            (Op::Put(value), Some(mut placement)) if !overlapped => {
+                placement.warrant = Warrant::Since(began);
                 (self.put(&mut stripe, hash, key, value, placement), None)
             }
             (Op::Keep, _) if !overlapped => (Aftermath::NONE, Some((key, Op::Keep))),

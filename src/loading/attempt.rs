@@ -47,21 +47,61 @@ impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Attempt<F> {
         make: impl FnOnce() -> F,
     ) -> Result<Self, LoadError> {
         let permit = engine.request_permit(id, purpose).map_err(LoadError::new)?;
-        let call = Call::new(id, LoadSpan::new(engine.name(), purpose));
-        let mut attempt = Self {
-            call,
-            permit,
+        let mut attempt = Self::new(engine, id, purpose, kind);
+        attempt.take_permit(engine, permit);
+        attempt.call(engine, make)
+    }
+
+    /// Makes the future of a load that may prove needless. It must `seek_permit` before it runs.
+    pub(super) fn prepare<K, V>(
+        engine: &Engine<K, V>,
+        id: LoadId,
+        purpose: Purpose,
+        kind: Kind,
+        make: impl FnOnce() -> F,
+    ) -> Result<Self, LoadError> {
+        Self::new(engine, id, purpose, kind).call(engine, make)
+    }
+
+    pub(super) fn seek_permit<K, V>(
+        &mut self,
+        engine: &Engine<K, V>,
+        purpose: Purpose,
+    ) -> Result<(), LoadError> {
+        let permit = engine.request_permit(self.call.id(), purpose);
+        self.take_permit(engine, permit.map_err(LoadError::new)?);
+        Ok(())
+    }
+
+    #[inline]
+    fn new<K, V>(engine: &Engine<K, V>, id: LoadId, purpose: Purpose, kind: Kind) -> Self {
+        Self {
+            call: Call::new(id, LoadSpan::new(engine.name(), purpose)),
+            permit: None,
             purpose,
             kind,
             stage: Stage::Queued,
-        };
-        if !attempt.permit.as_ref().is_some_and(Permit::is_queued) {
-            attempt.begin(engine);
         }
-        match attempt.call.make(make) {
-            Ok(()) => Ok(attempt),
+    }
+
+    #[inline]
+    fn take_permit<K, V>(&mut self, engine: &Engine<K, V>, permit: Option<Permit>) {
+        self.permit = permit;
+        if !self.permit.as_ref().is_some_and(Permit::is_queued) {
+            self.begin(engine);
+        }
+    }
+
+    #[inline]
+    fn call<K, V>(
+        mut self,
+        engine: &Engine<K, V>,
+        make: impl FnOnce() -> F,
+    ) -> Result<Self, LoadError> {
+        match self.call.make(make) {
+            Ok(()) => Ok(self),
             Err(error) => {
-                attempt.record(engine, Err(&error));
+                self.record(engine, Err(&error));
                 Err(error)
             }
         }

@@ -51,7 +51,7 @@ impl<K: CacheKey, V: CacheValue> Batcher<'_, K, V> {
         drop(open);
 
         if let Some(batch) = leaving {
-            batch.dispatch(engine, runtime, |keys| origin.load_all(keys));
+            batch.dispatch_to(engine, runtime, origin);
         } else if is_new {
             let timer = Timer {
                 engine: Arc::downgrade(engine),
@@ -65,9 +65,7 @@ impl<K: CacheKey, V: CacheValue> Batcher<'_, K, V> {
             );
             runtime.spawn(async move {
                 select(pin!(clock.sleep_until(departure)), ended).await;
-                timer.see_off(|engine, batch| {
-                    batch.dispatch(engine, &home, |keys| timer.origin.load_all(keys))
-                });
+                timer.see_off(|engine, batch| batch.dispatch_to(engine, &home, &timer.origin));
             });
         }
         outcome

@@ -8,11 +8,16 @@ use super::Loads;
 use super::call::LoadFuture;
 use super::loader::Origin;
 use super::manifest::Manifest;
+use super::relay::relay;
+use super::runtime::Runtime;
 use crate::engine::{Boarding, CacheKey, CacheValue, Engine, Freshness, Outcome, Pilot, Waiter};
 use crate::error::{Error, ErrorKind};
 use crate::panics::contain;
 use crate::policy::KeyHash;
 use crate::values::Purpose;
+
+/// The flights that a bulk caller leads, and where they are to run.
+type Departure<K> = (Manifest<K>, Runtime);
 
 /// What a bulk caller has, and what it waits for.
 struct Gathering<K, V> {
@@ -70,6 +75,19 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         keys: Vec<(KeyHash, K)>,
         load: impl FnOnce(Vec<K>) -> LoadFuture<Vec<(K, V)>>,
     ) -> Result<HashMap<K, V>, Error> {
+        let (gathering, departure) = self.gather_all(keys);
+        match departure {
+            Some((manifest, runtime)) if self.engine.shares_values() => {
+                relay(self.engine, runtime, manifest, load).await;
+            }
+            Some((manifest, runtime)) => manifest.dispatch(self.engine, &runtime, load),
+            None => {}
+        }
+        gathering.collect(self.engine).await
+    }
+
+    /// Returns what is cached or loading, and the flights to lead if there are any.
+    fn gather_all(self, keys: Vec<(KeyHash, K)>) -> (Gathering<K, V>, Option<Departure<K>>) {
         self.engine.revive_janitor();
         let (mut gathering, mut manifest) = (Gathering::new(), Manifest::new(None));
         let runtime = self.services.task.runtime();
@@ -81,10 +99,8 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 gathering.failure.get_or_insert(Error::panicked(panic));
             }
         }
-        if let Ok(runtime) = &runtime {
-            manifest.dispatch(self.engine, runtime, load);
-        }
-        gathering.collect(self.engine).await
+        let runtime = runtime.ok().filter(|_| manifest.len() > 0);
+        (gathering, runtime.map(|runtime| (manifest, runtime)))
     }
 
     /// As `fetch_all`, through a cache's own loader.
@@ -94,7 +110,11 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         origin: &Arc<Origin<K, V>>,
     ) -> Result<HashMap<K, V>, Error> {
         if origin.loads_in_bulk {
-            return self.fetch_all(keys, |keys| origin.load_all(keys)).await;
+            let (gathering, departure) = self.gather_all(keys);
+            if let Some((manifest, runtime)) = departure {
+                manifest.dispatch_to(self.engine, &runtime, origin);
+            }
+            return gathering.collect(self.engine).await;
         }
         let steps: Vec<_> = distinct(keys)
             .into_iter()

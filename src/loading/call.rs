@@ -44,6 +44,10 @@ impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Call<F> {
         Ok(())
     }
 
+    pub(super) fn id(&self) -> LoadId {
+        self.id
+    }
+
     pub(super) fn span(&self) -> &LoadSpan {
         &self.span
     }

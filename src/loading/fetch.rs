@@ -6,9 +6,9 @@ use std::task::{Context, Poll, Waker, ready};
 use super::Loads;
 use super::attempt::{Attempt, Kind};
 use super::batch::Batcher;
-use super::job;
 use super::runtime::Runtime;
 use super::source::Source;
+use super::{job, trip};
 use crate::engine::cycle::{Edge, LoadId};
 use crate::engine::{
     Boarding, CacheKey, CacheValue, Detail, Freshness, Outcome, Pilot, Refresh, Terms, Ticket,
@@ -245,6 +245,19 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             Occasion::Reload => Kind::Refresh,
             Occasion::Miss | Occasion::Retry => Kind::Miss,
         };
+        if self.engine.shares_values() {
+            let start = |key| source.start(key, old);
+            let outcome = trip::spawn_one(
+                self.engine,
+                runtime,
+                key,
+                ticket,
+                Purpose::Demand,
+                kind,
+                start,
+            );
+            return wait(outcome, edge);
+        }
         // A chain of loaders that each ran inside the last would overflow the stack.
         let in_place = runtime.is_current() && LoadId::current().is_none();
         let result = match runtime.enter(|| {
@@ -302,6 +315,19 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             let Some((ticket, old)) = boarded else { return };
             if let Some(batcher) = self.batcher(&source) {
                 return drop(batcher.add(self.engine, &runtime, key, ticket, Purpose::Background));
+            }
+            if self.engine.shares_values() {
+                let (purpose, start) = (Purpose::Background, |key| source.start(key, old));
+                trip::spawn_one(
+                    self.engine,
+                    &runtime,
+                    key,
+                    ticket,
+                    purpose,
+                    Kind::Refresh,
+                    start,
+                );
+                return;
             }
             match runtime.enter(|| {
                 Attempt::make(

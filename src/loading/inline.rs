@@ -4,9 +4,12 @@ use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
+use futures_util::TryFutureExt;
+
 use super::Loads;
 use super::attempt::{Attempt, Kind};
 use super::runtime::caller_has_timers;
+use super::trip::{Driver, Trip};
 use crate::engine::cycle::Edge;
 use crate::engine::{Boarding, CacheKey, CacheValue, Engine, Loaded, Outcome, Pilot, Ticket};
 use crate::error::{Error, ErrorKind, LoadError};
@@ -81,6 +84,11 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             }
             match boarding {
                 Boarding::Arrived(answer) => break Ok(answer),
+                Boarding::Lead { ticket, .. }
+                    if self.engine.shares_values() && caller_has_timers() =>
+                {
+                    return Box::pin(self.lead_inline_shared(key, ticket, load)).await;
+                }
                 Boarding::Lead { ticket, .. } => break self.lead_inline(ticket, load).await,
                 Boarding::Join(mut waiter) => match poll_fn(|cx| waiter.poll(cx)).await {
                     Err(error) if error.is_handed_over() => {}
@@ -92,6 +100,23 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         };
         discard(key);
         outcome.map(|answer| answer.accept(self.engine.counters()))
+    }
+
+    async fn lead_inline_shared(
+        self,
+        key: K,
+        ticket: Ticket,
+        load: impl Future<Output = Result<V, LoadError>>,
+    ) -> Result<V, Error> {
+        let (id, mut waiter) = (ticket.id(), self.engine.wait_for(&ticket));
+        let load = pin!(Some(load.map_ok(Loaded::New)));
+        let attempt = Attempt::prepare(self.engine, id, Purpose::Demand, Kind::Miss, || {
+            Pinned(load)
+        });
+        let trip = Trip::new(self.engine, [(key, ticket)], Driver::Caller);
+        trip.load_one(attempt).await;
+        let answer = poll_fn(|cx| waiter.poll(cx)).await?;
+        Ok(answer.accept(self.engine.counters()))
     }
 
     async fn lead_inline(

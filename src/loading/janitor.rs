@@ -38,7 +38,6 @@ pub(crate) struct Task {
     charge: OnceLock<Charge>,
     runtimes: Runtimes,
     running: AtomicBool,
-
     summons: Notify,
 }
 
@@ -49,7 +48,6 @@ impl Task {
             charge: OnceLock::new(),
             runtimes: Runtimes::new(runtime),
             running: AtomicBool::new(false),
-
             summons: Notify::new(),
         })
     }
@@ -89,6 +87,8 @@ impl Task {
                 post.0.run().await;
                 drop(post)
             });
+            let companions = self.chores().map(Chores::companions);
+            (companions.into_iter().flatten()).for_each(|task| runtime.spawn(task));
         }
         true
     }

@@ -3,17 +3,20 @@
 //! Each key still has a flight of its own, so single-key callers share them both ways, and a write
 //! fences only its own key.
 
-use std::collections::{HashMap, HashSet};
+use std::future::ready;
 use std::sync::Arc;
 
 use super::attempt::{Attempt, Kind};
 use super::call::LoadFuture;
+use super::haul::{Haul, distinct_copies};
 use super::job::{self, Flights};
+use super::loader::Origin;
 use super::runtime::Runtime;
+use super::trip::{Driver, Trip};
 use crate::engine::cycle::{Edge, LoadId};
-use crate::engine::{CacheKey, CacheValue, Engine, Loaded, Ticket};
-use crate::error::{ErrorKind, LoadError};
-use crate::panics::{contain, discard};
+use crate::engine::{CacheKey, CacheValue, Engine, Ticket};
+use crate::error::LoadError;
+use crate::panics::discard;
 use crate::telemetry::Requests;
 use crate::time::Tick;
 use crate::values::Purpose;
@@ -48,40 +51,70 @@ impl<K: CacheKey> Manifest<K> {
         self.flights.push((key, ticket, purpose));
     }
 
-    /// Calls the origin for all the keys, if there are any.
+    pub(super) fn keys(&self) -> impl Iterator<Item = &K> {
+        self.flights.iter().map(|(key, ..)| key)
+    }
+
+    /// Why the call is made, and what it counts as.
+    pub(super) fn grounds<V: CacheValue>(&self, engine: &Engine<K, V>) -> (Purpose, Kind) {
+        let has = |wanted| self.flights.iter().any(|(.., purpose)| *purpose == wanted);
+        // A caller may have joined a refresh while its batch was open.
+        let is_joined = |ticket| engine.purpose_of(ticket) == Purpose::Demand;
+        let is_wanted =
+            has(Purpose::Demand) || self.flights.iter().any(|(_, ticket, _)| is_joined(ticket));
+        match (is_wanted, has(Purpose::Background)) {
+            (true, false) => (Purpose::Demand, Kind::Miss),
+            (true, true) => (Purpose::Demand, Kind::Refresh),
+            (false, _) => (Purpose::Background, Kind::Refresh),
+        }
+    }
+
+    /// Hands the flights to a trip to the shelf.
+    pub(super) fn into_trip<V: CacheValue>(
+        self,
+        engine: &Arc<Engine<K, V>>,
+        driver: Driver,
+    ) -> Trip<K, V> {
+        let flights = (self.flights.into_iter()).map(|(key, ticket, _)| (key, ticket));
+        Trip::new(engine, flights, driver).holding(self.edges)
+    }
+
+    /// Calls a cache's own loader for the keys that no other instance has.
+    pub(super) fn dispatch_to<V: CacheValue>(
+        mut self,
+        engine: &Arc<Engine<K, V>>,
+        runtime: &Runtime,
+        origin: &Arc<Origin<K, V>>,
+    ) {
+        if !engine.shares_values() {
+            return self.dispatch(engine, runtime, |keys| origin.load_all(keys));
+        }
+        let (id, (purpose, kind)) = (self.id, self.grounds(engine));
+        let requests = std::mem::take(&mut self.requests);
+        let (weak, origin) = (Arc::downgrade(engine), origin.clone());
+        let call = move |keys| {
+            let engine = weak.upgrade()?;
+            let attempt = Attempt::prepare(&engine, id, purpose, kind, || origin.load_all(keys));
+            Some(attempt.inspect(|attempt| requests.link(attempt.span())))
+        };
+        let trip = self.into_trip(engine, Driver::Task);
+        trip.spawn(engine, runtime, |trip| {
+            trip.load_many(|keys| ready(call(keys)))
+        });
+    }
+
+    /// Calls the origin for all the keys.
     pub(super) fn dispatch<V: CacheValue>(
         mut self,
         engine: &Arc<Engine<K, V>>,
         runtime: &Runtime,
         load: impl FnOnce(Vec<K>) -> LoadFuture<Vec<(K, V)>>,
     ) {
-        let purposes = || self.flights.iter().map(|(.., purpose)| *purpose);
-        let Some(mut purpose) = purposes().min() else {
-            return;
-        };
-        if purpose == Purpose::Background {
-            // A caller may have joined a refresh while its batch was open.
-            purpose = self
-                .flights
-                .iter()
-                .map(|(_, ticket, _)| engine.purpose_of(ticket))
-                .fold(purpose, Purpose::min);
-        }
-        let kind = if purposes().any(|purpose| purpose == Purpose::Background) {
-            Kind::Refresh
-        } else {
-            Kind::Miss
-        };
-        // A key that was fenced while its batch was open can have a second flight in it.
+        let (purpose, kind) = self.grounds(engine);
         // The keys of a bulk call, which has no opening time, are distinct already.
-        let keys = || {
-            let mut seen = HashSet::new();
-            self.flights
-                .iter()
-                .map(|(key, ..)| key)
-                .filter(|&key| self.opened.is_none() || seen.insert(key))
-                .cloned()
-                .collect()
+        let keys = || match self.opened {
+            Some(_) => distinct_copies(self.keys()),
+            None => self.keys().cloned().collect(),
         };
         match runtime.enter(|| Attempt::make(engine, self.id, purpose, kind, || load(keys()))) {
             Ok(attempt) => {
@@ -105,20 +138,10 @@ impl<K: CacheKey, V: CacheValue> Flights<K, V> for Manifest<K> {
     }
 
     fn finish(self, engine: &Engine<K, V>, result: Result<Self::Loaded, LoadError>) {
-        let by_key =
-            |pairs| contain(|| HashMap::<K, V>::from_iter(pairs)).map_err(LoadError::panicked);
-        let result = result.and_then(by_key);
+        let haul = Haul::new(result);
         for (key, ticket, _) in self.flights {
-            let loaded = match result.as_ref().map(|values| values.get(&key)) {
-                Ok(Some(value)) => {
-                    contain(|| Loaded::New(value.clone())).map_err(LoadError::panicked)
-                }
-                Ok(None) => Err(LoadError::new(ErrorKind::Missing).no_stale()),
-                Err(error) => Err(error.duplicate()),
-            };
-            engine.finish(ticket, loaded);
+            engine.finish(ticket, haul.share_of(&key));
             discard(key);
         }
-        result.into_iter().flatten().for_each(discard);
     }
 }

@@ -6,18 +6,25 @@ mod bulk;
 mod call;
 mod fetch;
 mod futures;
+mod haul;
 mod inline;
 mod janitor;
 mod job;
 mod loader;
 mod manifest;
 mod notifier;
+mod relay;
 #[cfg_attr(cortado_shuttle, path = "model_runtime.rs")]
 mod runtime;
 mod source;
+mod trip;
 mod write_through;
 
+use std::pin::pin;
 use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::{Either, select};
 
 pub use self::futures::{Get, GetWith};
 pub(crate) use self::janitor::Task;
@@ -26,7 +33,8 @@ pub(crate) use self::loader::{FnLoader, Origin};
 pub(crate) use self::notifier::{AsyncListener, Notifier};
 pub(crate) use self::source::EntrySource;
 
-use crate::engine::{CacheKey, CacheValue, Cursor, Engine};
+use crate::engine::{CacheKey, CacheValue, Cursor, Engine, IfDown};
+use crate::error::{Error, ErrorKind};
 use crate::policy::Precision;
 
 /// What an async cache has beside its engine.
@@ -78,6 +86,25 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         wait_for_all(self.engine.watch_deliveries()).await;
         wait_for_all(self.services.notifier.as_ref().and_then(Notifier::watch)).await;
         self.engine.publish();
+    }
+
+    /// Waits, for the call timeout at most, until the other instances can learn of our writes.
+    pub(crate) async fn flush(self, if_down: IfDown) -> Result<(), Error> {
+        let Some(fleet) = self.engine.fleet() else {
+            return Ok(());
+        };
+        self.engine.revive_janitor();
+        let mut acknowledged = fleet.peers.acknowledged(if_down);
+        let in_time = match self.services.task.runtime() {
+            Ok(runtime) => {
+                let timeout = runtime.enter(|| tokio::time::sleep(fleet.peers.call_timeout()));
+                matches!(select(acknowledged, pin!(timeout)).await, Either::Left(_))
+            }
+            Err(_) => (&mut acknowledged).now_or_never().is_some(),
+        };
+        in_time
+            .then_some(())
+            .ok_or_else(|| Error::new(ErrorKind::Unavailable))
     }
 
     async fn catch_up(self) {

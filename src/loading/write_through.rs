@@ -6,7 +6,9 @@ use std::sync::{Arc, Weak};
 use super::Loads;
 use super::call::{Call, LoadFuture};
 use crate::engine::cycle::{Edge, LoadId};
-use crate::engine::{CacheKey, CacheValue, Engine, WriteTicket, lend_permits_for};
+use crate::engine::{
+    CacheKey, CacheValue, Change, Engine, IfDown, Peers, WriteTicket, lend_permits_for,
+};
 use crate::error::{Error, ErrorKind, LoadError};
 use crate::key::Key;
 use crate::panics::{contain, discard};
@@ -15,6 +17,8 @@ use crate::values::Op;
 
 struct Write<K: CacheKey, V: CacheValue> {
     engine: Weak<Engine<K, V>>,
+    /// The other instances must hear of the write even if this one has gone.
+    peers: Option<Arc<dyn Peers<K, V>>>,
     ticket: Option<WriteTicket<K>>,
     call: Call<LoadFuture<Op<V>>>,
 }
@@ -24,7 +28,12 @@ impl<K: CacheKey, V: CacheValue> Write<K, V> {
         let result = self.call.end(result).map_err(Error::from);
         match (self.ticket.take(), self.engine.upgrade()) {
             (Some(ticket), Some(engine)) => engine.end_write(ticket, result),
-            (Some(ticket), None) => ticket.end_alone(result.map(discard)),
+            (Some(ticket), None) => {
+                if let Some(peers) = &self.peers {
+                    peers.announce(Change::Key(&ticket.key));
+                }
+                ticket.end_alone(result.map(discard));
+            }
             (None, _) => {}
         }
     }
@@ -66,6 +75,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 let (clock, timeout) = (self.engine.clock().clone(), self.engine.load_timeout());
                 let mut write = Write {
                     engine: Arc::downgrade(self.engine),
+                    peers: self.engine.fleet().map(|fleet| fleet.peers.clone()),
                     ticket: Some(ticket),
                     call,
                 };
@@ -81,6 +91,9 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         if waits.is_some() {
             lend_permits_for(id);
         }
-        poll_fn(|cx| ends.poll_value(cx).map(Clone::clone)).await
+        let written = poll_fn(|cx| ends.poll_value(cx).map(Clone::clone)).await;
+        // The origin has the write, and an invalidation that is not through yet stays queued.
+        let _ = self.flush(IfDown::GiveUp).await;
+        written
     }
 }

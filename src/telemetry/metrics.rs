@@ -16,6 +16,8 @@ use crate::error::ErrorKind;
 use crate::panics::quietly;
 use crate::stats::Stats;
 use crate::sync::Mutex;
+#[cfg(feature = "redis")]
+use crate::tier_stats::{TIER_COUNTS, TierState, TierStats};
 
 const LOADS: &str = "cortado_loads_total";
 const LOAD_DURATION: &str = "cortado_load_duration_seconds";
@@ -157,6 +159,34 @@ impl Metrics {
         // A series that starts at zero lets a rate show its first event.
         for kind in ENDINGS {
             counter!(LOADS, "cache" => cache(), "outcome" => Ending(kind).label()).increment(0);
+        }
+        #[cfg(feature = "redis")]
+        if let Some(tier) = &now.stats.tier {
+            self.record_tier(&before.stats.tier.unwrap_or_default(), tier);
+        }
+    }
+
+    #[cfg(feature = "redis")]
+    fn record_tier(&self, before: &TierStats, now: &TierStats) {
+        for &(name, help, count) in TIER_COUNTS {
+            describe_counter!(name, help);
+            counter!(name, "cache" => self.cache.clone())
+                .increment(count(now).saturating_sub(count(before)));
+        }
+        for (name, help, level) in [
+            (
+                "cortado_redis_up",
+                "1 while the cache is in touch with its fleet, else 0.",
+                u64::from(now.state == TierState::Up),
+            ),
+            (
+                "cortado_redis_invalidations_queued",
+                "Invalidations that Redis has yet to acknowledge.",
+                now.invalidations_queued,
+            ),
+        ] {
+            describe_gauge!(name, help);
+            gauge!(name, "cache" => self.cache.clone()).set(level as f64);
         }
     }
 }

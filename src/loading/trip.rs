@@ -1,0 +1,320 @@
+//! A load by way of the values that a fleet shares: take what the shelf has, load the rest, and
+//! leave that on the shelf for the others.
+//!
+//! It holds no permit while it waits for the shelf, and that time does not count toward
+//! `load_timeout`: trouble there must never fail a read.
+
+use std::pin::pin;
+use std::sync::{Arc, Weak};
+
+use futures_util::future::{join_all, select};
+
+use super::attempt::{Attempt, Kind};
+use super::call::{LoadFuture, until};
+use super::haul::{Haul, distinct_copies};
+use super::runtime::Runtime;
+use crate::clock::Clock;
+use crate::engine::cycle::Edge;
+use crate::engine::{
+    CacheKey, CacheValue, Claim, Engine, Lease, Loaded, Outcome, Ticket, Verdict, Want,
+};
+use crate::error::{ErrorKind, LoadError, OldValue};
+use crate::latch::Latch;
+use crate::panics::{contain, discard};
+use crate::time::{Span, Tick};
+use crate::values::Purpose;
+
+/// Values sent to the shelf together: enough to share a round trip, and few enough to be quick.
+const DEPOSITS_AT_ONCE: usize = 100;
+
+/// A loader's future that is made and has yet to run, or why it could not be made.
+pub(super) type Prepared<F> = Result<Attempt<F>, LoadError>;
+
+/// Who runs a trip, and who is held up by it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Driver {
+    Task,
+    /// A task, for a caller who wants the origin asked now: no older value will do.
+    Reload,
+    /// A task, for a caller who waits with the closure, and must not wait for a mere refresh.
+    Relay,
+    /// The caller, who may be dropped.
+    Caller,
+}
+
+/// One key's part in a trip.
+struct Leg<K, V> {
+    key: K,
+    ticket: Ticket,
+    lease: Option<Box<dyn Lease<V>>>,
+}
+
+pub(super) struct Trip<K: CacheKey, V: CacheValue> {
+    /// Weak, so that a load does not keep its cache alive.
+    engine: Weak<Engine<K, V>>,
+    clock: Clock,
+    driver: Driver,
+    /// The flights that have yet to end.
+    legs: Vec<Leg<K, V>>,
+    _waits: Vec<Edge>,
+}
+
+/// Loads one key in a task, and returns where its outcome will appear.
+pub(super) fn spawn_one<K: CacheKey, V: CacheValue>(
+    engine: &Arc<Engine<K, V>>,
+    runtime: &Runtime,
+    key: K,
+    ticket: Ticket,
+    purpose: Purpose,
+    kind: Kind,
+    start: impl FnOnce(K) -> LoadFuture<Loaded<V>>,
+) -> Arc<Latch<Outcome<V>>> {
+    // The closure may borrow, so it cannot wait to see whether it is needed.
+    let prepare = || Attempt::prepare(engine, ticket.id(), purpose, kind, || start(key.clone()));
+    let attempt = runtime.enter(prepare);
+    let driver = match (purpose, kind) {
+        (Purpose::Demand, Kind::Refresh) => Driver::Reload,
+        _ => Driver::Task,
+    };
+    Trip::new(engine, [(key, ticket)], driver).spawn(engine, runtime, |trip| trip.load_one(attempt))
+}
+
+impl<K: CacheKey, V: CacheValue> Trip<K, V> {
+    pub(super) fn new(
+        engine: &Arc<Engine<K, V>>,
+        flights: impl IntoIterator<Item = (K, Ticket)>,
+        driver: Driver,
+    ) -> Self {
+        let leg = |(key, ticket)| Leg {
+            key,
+            ticket,
+            lease: None,
+        };
+        Self {
+            engine: Arc::downgrade(engine),
+            clock: engine.clock().clone(),
+            driver,
+            legs: flights.into_iter().map(leg).collect(),
+            _waits: Vec::new(),
+        }
+    }
+
+    pub(super) fn holding(mut self, waits: Vec<Edge>) -> Self {
+        self._waits = waits;
+        self
+    }
+
+    /// Moves the trip to a task, and returns where the outcome of its last flight will appear.
+    pub(super) fn spawn<F: Future<Output = ()> + Send + 'static>(
+        self,
+        engine: &Engine<K, V>,
+        runtime: &Runtime,
+        travel: impl FnOnce(Self) -> F,
+    ) -> Arc<Latch<Outcome<V>>> {
+        let fleet = engine.fleet();
+        let shelf = fleet.and_then(|fleet| fleet.shelf.as_ref());
+        let wait = shelf.map_or(Span(0), |shelf| shelf.longest_wait());
+        let timeout = runtime.enter(|| self.clock.now()) + wait + engine.load_timeout();
+        let outcomes = (self.legs.iter()).map(|leg| engine.detach(&leg.ticket, timeout));
+        let outcome = outcomes.reduce(|_, last| last).unwrap_or_default();
+        let gone = fleet.map(|fleet| fleet.gone.clone()).unwrap_or_default();
+        let journey = travel(self);
+        runtime.spawn(async move {
+            select(pin!(journey), gone.watch()).await;
+        });
+        outcome
+    }
+
+    pub(super) async fn load_one<F>(mut self, attempt: Prepared<F>)
+    where
+        F: Future<Output = Result<Loaded<V>, LoadError>> + Unpin,
+    {
+        self.look().await;
+        if !self.legs.is_empty() {
+            // Boxed, so that the task of a shared hit is small.
+            Box::pin(async {
+                let result = self.run(attempt, self.deadline()).await;
+                self.deposit(vec![result]).await;
+            })
+            .await;
+        }
+    }
+
+    /// `call` makes the loader's future for the keys that need the origin, unless it has gone.
+    pub(super) async fn load_many<C>(mut self, call: impl FnOnce(Vec<K>) -> C)
+    where
+        C: Future<Output = Option<Prepared<LoadFuture<Vec<(K, V)>>>>> + Unpin,
+    {
+        self.look().await;
+        if self.legs.is_empty() {
+            return;
+        }
+        let deadline = self.deadline();
+        let attempt = match contain(|| distinct_copies(self.legs.iter().map(|leg| &leg.key))) {
+            Ok(keys) => match until(&self.clock, deadline, call(keys)).await {
+                Some(Some(attempt)) => attempt,
+                Some(None) => return,
+                None => Err(LoadError::new(ErrorKind::Timeout)),
+            },
+            Err(panic) => Err(LoadError::panicked(panic)),
+        };
+        let haul = Haul::new(self.run(attempt, deadline).await);
+        while !self.legs.is_empty() {
+            let some = &self.legs[self.legs.len().saturating_sub(DEPOSITS_AT_ONCE)..];
+            let results = some.iter().map(|leg| haul.share_of(&leg.key)).collect();
+            self.deposit(results).await;
+        }
+    }
+
+    fn deadline(&self) -> Tick {
+        let timeout = self.engine.upgrade().map(|engine| engine.load_timeout());
+        self.clock.now() + timeout.unwrap_or_default()
+    }
+
+    /// Ends the flights whose values the shelf has, and leaves those that need the origin.
+    async fn look(&mut self) {
+        let Some((shelf, wants)) = self.engine.upgrade().and_then(|engine| {
+            let wants = self.legs.iter().map(|leg| self.want(&engine, leg));
+            Some((engine.fleet()?.shelf.clone()?, wants.collect()))
+        }) else {
+            return;
+        };
+        let excuse = |index: usize| {
+            let (engine, leg) = (self.engine.upgrade(), self.legs.get(index));
+            let withdraw =
+                |(engine, leg): (Arc<Engine<K, V>>, &Leg<K, V>)| engine.withdraw(&leg.ticket);
+            self.driver == Driver::Relay && engine.zip(leg).is_some_and(withdraw)
+        };
+        let claims = shelf.claim(wants, &excuse).await;
+        for (leg, claim) in std::mem::take(&mut self.legs).into_iter().zip(claims) {
+            match claim {
+                Claim::Found(value, past) => self.land(leg, Ok(Loaded::Shared(value, past.into()))),
+                Claim::Load(lease) => self.legs.push(Leg { lease, ..leg }),
+                Claim::Excused => discard(leg.key),
+            }
+        }
+    }
+
+    fn want<'a>(&self, engine: &Engine<K, V>, leg: &'a Leg<K, V>) -> Option<Want<'a, K>> {
+        let mut want = engine.want(&leg.ticket, &leg.key)?;
+        if self.driver == Driver::Reload {
+            want.max_age = Span(0);
+        }
+        Some(want)
+    }
+
+    async fn run<T, F>(&self, attempt: Prepared<F>, deadline: Tick) -> Result<T, LoadError>
+    where
+        F: Future<Output = Result<T, LoadError>> + Unpin,
+    {
+        let mut running = Running {
+            engine: &self.engine,
+            attempt: Some(attempt?),
+        };
+        let result = match &mut running.attempt {
+            Some(attempt) => self.admit_and_run(attempt, deadline).await,
+            None => Err(LoadError::new(ErrorKind::Cancelled)),
+        };
+        running.end(result)
+    }
+
+    async fn admit_and_run<T, F>(
+        &self,
+        attempt: &mut Attempt<F>,
+        deadline: Tick,
+    ) -> Result<T, LoadError>
+    where
+        F: Future<Output = Result<T, LoadError>> + Unpin,
+    {
+        if let Some(engine) = self.engine.upgrade() {
+            let purposes = self.legs.iter().map(|leg| engine.purpose_of(&leg.ticket));
+            attempt.seek_permit(&engine, purposes.min().unwrap_or(Purpose::Demand))?;
+        } else {
+            return Err(LoadError::new(ErrorKind::Cancelled));
+        }
+        attempt.time_from(self.clock.now());
+        (attempt.run_until(|| self.engine.upgrade(), &self.clock, deadline)).await
+    }
+
+    /// Gives the shelf the results of the last legs, and then ends their flights.
+    async fn deposit(&mut self, results: Vec<Result<Loaded<V>, LoadError>>) {
+        let first = self.legs.len() - results.len();
+        let legs = self.legs[first..].iter_mut().zip(&results);
+        join_all(legs.map(|(leg, result)| leg.deposit(&self.engine, result))).await;
+        for (leg, result) in self.legs.split_off(first).into_iter().zip(results) {
+            self.land(leg, result);
+        }
+    }
+
+    fn land(&self, leg: Leg<K, V>, result: Result<Loaded<V>, LoadError>) {
+        match self.engine.upgrade() {
+            Some(engine) => engine.finish(leg.ticket, result),
+            None => discard(result),
+        }
+        discard(leg.key);
+    }
+}
+
+impl<K: CacheKey, V: CacheValue> Leg<K, V> {
+    async fn deposit(
+        &mut self,
+        engine: &Weak<Engine<K, V>>,
+        result: &Result<Loaded<V>, LoadError>,
+    ) {
+        let Some(lease) = self.lease.take() else {
+            return;
+        };
+        let value = match result {
+            Ok(Loaded::New(value) | Loaded::Same(value) | Loaded::Shared(value, _)) => value,
+            Err(failure) if failure.old_value == OldValue::Keep => return,
+            Ok(Loaded::Uncached(_)) | Err(_) => return lease.void().await,
+        };
+        let lifetime = contain(|| Some(engine.upgrade()?.lifetime_of(&self.key, value)));
+        let Some(lifetime) = lifetime.ok().flatten() else {
+            return;
+        };
+        let is_open = || (engine.upgrade()).is_some_and(|engine| engine.is_open(&self.ticket));
+        if lease.fill(value, lifetime, &is_open).await == Verdict::Outdated
+            && let Some(engine) = engine.upgrade()
+        {
+            engine.fence_flight(&self.ticket);
+        }
+    }
+}
+
+impl<K: CacheKey, V: CacheValue> Drop for Trip<K, V> {
+    fn drop(&mut self) {
+        for leg in std::mem::take(&mut self.legs) {
+            match self.engine.upgrade() {
+                Some(engine) if self.driver == Driver::Caller => {
+                    engine.hand_over_flight(leg.ticket);
+                    discard(leg.key);
+                }
+                _ => self.land(leg, Err(LoadError::new(ErrorKind::Cancelled))),
+            }
+        }
+    }
+}
+
+/// An attempt whose end is recorded even if its trip is dropped.
+struct Running<'a, K, V, T, F: Future<Output = Result<T, LoadError>> + Unpin> {
+    engine: &'a Weak<Engine<K, V>>,
+    attempt: Option<Attempt<F>>,
+}
+
+impl<K, V, T, F: Future<Output = Result<T, LoadError>> + Unpin> Running<'_, K, V, T, F> {
+    fn end(&mut self, result: Result<T, LoadError>) -> Result<T, LoadError> {
+        match self.attempt.take().zip(self.engine.upgrade()) {
+            Some((mut attempt, engine)) => attempt.end(&engine, result),
+            None => result,
+        }
+    }
+}
+
+impl<K, V, T, F: Future<Output = Result<T, LoadError>> + Unpin> Drop for Running<'_, K, V, T, F> {
+    fn drop(&mut self) {
+        if self.attempt.is_some() {
+            discard(self.end(Err(LoadError::new(ErrorKind::Cancelled))));
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! A cache's link to its fleet: all of its partitions, behind the engine's seam.
+
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, select};
+
+use super::codec::{Codec, MessagePack};
+use super::message::{Instance, Message, unique};
+use super::names::{Names, WireKey};
+use super::options::Options;
+use super::partition::{Common, Partition, Phase};
+use super::reader::{Audience, Local};
+use super::scripts::Scripts;
+use super::session::Keeper;
+use super::shelf::SharedValues;
+use super::tier::Tier;
+use crate::config::Config;
+use crate::engine::{CacheKey, CacheValue, Change, Engine, Fleet, IfDown, Join, Peers, Shelf};
+use crate::latch::Latch;
+use crate::stats::Stats;
+use crate::sync::{AtomicBool, Mutex, Ordering};
+use crate::tier_stats::{TierState, TierStats};
+use crate::time::Tick;
+
+/// How a cache is to join `tier`. With a codec, it shares values too.
+pub(crate) fn join<K: CacheKey, V: CacheValue>(
+    tier: Tier,
+    codec: Option<Arc<dyn Codec<V>>>,
+) -> Join<K, V>
+where
+    MessagePack: Codec<K>,
+{
+    Box::new(move |config: &Config| {
+        let options = Options::new(config, &tier.access)?;
+        let grace = options.grace.into();
+        let link = Arc::new(Link::new(config.name.clone().unwrap_or_default(), options));
+        let shelf = |codec| {
+            Arc::new(SharedValues {
+                link: link.clone(),
+                codec,
+            }) as Arc<dyn Shelf<K, V>>
+        };
+        Ok(Fleet {
+            shelf: codec.map(shelf),
+            peers: link,
+            grace,
+            gone: Arc::default(),
+        })
+    })
+}
+
+pub(super) struct Link {
+    pub(super) common: Arc<Common>,
+    pub(super) partitions: Vec<Arc<Partition>>,
+    keepers: Vec<Arc<Keeper>>,
+    /// Set once nothing more can be announced.
+    closed: Arc<Latch<()>>,
+    has_warned_of_key: AtomicBool,
+}
+
+impl Link {
+    fn new(cache: String, options: Options) -> Self {
+        let (count, schema) = (options.partitions, options.schema);
+        let common = Arc::new(Common {
+            cache,
+            options,
+            instance: Instance(unique()),
+            built: Instant::now(),
+            counters: Default::default(),
+            caught_up: Mutex::new(vec![Tick::ZERO; count.into()]),
+        });
+        let partition = |index: u16| {
+            let scripts = Scripts {
+                names: Names::new(&common.options.namespace, &common.cache, index),
+                partitions: count,
+                schema,
+            };
+            Arc::new(Partition::new(common.clone(), index.into(), scripts))
+        };
+        let partitions: Vec<_> = (0..count).map(partition).collect();
+        Self {
+            keepers: partitions.iter().cloned().map(Keeper::new).collect(),
+            partitions,
+            common,
+            closed: Arc::default(),
+            has_warned_of_key: AtomicBool::new(false),
+        }
+    }
+
+    pub(super) fn encode<K: Eq>(&self, key: &K) -> Option<WireKey>
+    where
+        MessagePack: Codec<K>,
+    {
+        let encoded = WireKey::of(key);
+        if encoded.is_none() {
+            self.common.counters.unshareable.add(1);
+            if !self.has_warned_of_key.swap(true, Ordering::Relaxed) {
+                log::warn!(
+                    "cache {:?}: a key is over 64 KiB or does not survive MessagePack, so it is \
+                     not shared, and writing it clears the other instances",
+                    self.common.cache
+                );
+            }
+        }
+        encoded
+    }
+}
+
+impl<K: CacheKey, V: CacheValue> Peers<K, V> for Link
+where
+    MessagePack: Codec<K>,
+{
+    fn announce(&self, change: Change<'_, K>) {
+        let message = match change {
+            Change::Key(key) => self.encode(key).map_or(Message::All, Message::Key),
+            Change::Stale(key) => self.encode(key).map_or(Message::All, Message::Stale),
+            Change::Tag(tag) => Message::Tag(tag.into()),
+            Change::All => Message::All,
+        };
+        match &message {
+            Message::Key(key) | Message::Stale(key) => {
+                self.partitions[key.partition(self.partitions.len())].send(message);
+            }
+            _ => (self.partitions.iter()).for_each(|partition| partition.send(message.clone())),
+        }
+    }
+
+    fn acknowledged(&self, if_down: IfDown) -> BoxFuture<'_, ()> {
+        let lasts: Vec<_> = (self.partitions.iter())
+            .map(|partition| (partition, partition.outbox.lock().last()))
+            .collect();
+        Box::pin(async move {
+            for (partition, last) in lasts {
+                match if_down {
+                    IfDown::Wait => partition.acknowledges(last).await,
+                    IfDown::GiveUp => {
+                        select(
+                            partition.acknowledges(last).boxed(),
+                            partition.goes_down().boxed(),
+                        )
+                        .await;
+                    }
+                }
+            }
+        })
+    }
+
+    fn call_timeout(&self) -> Duration {
+        self.common.options.call_timeout
+    }
+
+    fn tasks(&self, engine: Weak<Engine<K, V>>) -> Vec<BoxFuture<'static, ()>> {
+        let audience: Arc<dyn Audience> = Arc::new(Local(engine));
+        let task = |keeper: &Arc<Keeper>| {
+            keeper
+                .clone()
+                .run(audience.clone(), self.closed.clone())
+                .boxed()
+        };
+        self.keepers.iter().map(task).collect()
+    }
+
+    fn add_to(&self, stats: &mut Stats) {
+        let mut tier = TierStats {
+            state: TierState::Up,
+            ..self.common.counters.read()
+        };
+        for partition in &self.partitions {
+            tier.invalidations_queued += partition.outbox.lock().len() as u64;
+            match *partition.phase.borrow() {
+                Phase::Up(_) => {}
+                Phase::Starting => tier.state = TierState::Down,
+                Phase::Down(fault) => {
+                    (tier.state, tier.fault) = (TierState::Down, tier.fault.or(fault))
+                }
+            }
+        }
+        stats.tier = Some(tier);
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.closed.set(());
+    }
+}

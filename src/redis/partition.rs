@@ -1,0 +1,164 @@
+//! One partition of a cache, as its callers and its task both see it.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::sync::{Notify, watch};
+use tokio::time::timeout;
+
+use super::fault::{Fault, within};
+use super::leases::Leases;
+use super::message::{Instance, Message, Position};
+use super::options::Options;
+use super::outbox::{Number, Outbox, Pushed};
+use super::scripts::Scripts;
+use super::servers::Connection;
+use crate::sync::{AtomicU64, Mutex, Ordering};
+use crate::tier_stats::{TierCounters, TierFault};
+use crate::time::Tick;
+
+/// After this many failed calls in a row, callers stop trying until a new connection works.
+const STRIKES: u64 = 3;
+
+/// What all the partitions of one cache share.
+pub(super) struct Common {
+    pub(super) cache: String,
+    pub(super) options: Options,
+    pub(super) instance: Instance,
+    pub(super) built: Instant,
+    pub(super) counters: TierCounters,
+    /// When each partition last knew that it had heard everything.
+    pub(super) caught_up: Mutex<Vec<Tick>>,
+}
+
+#[derive(Clone)]
+pub(super) enum Phase {
+    /// The first attempt to connect has yet to end.
+    Starting,
+    Up(Arc<Line>),
+    Down(Option<TierFault>),
+}
+
+/// The connection that callers use, for as long as it works.
+pub(super) struct Line {
+    pub(super) connection: Connection,
+    strikes: AtomicU64,
+    pub(super) broken: watch::Sender<Option<Fault>>,
+}
+
+impl Line {
+    pub(super) fn new(connection: Connection) -> Arc<Self> {
+        Arc::new(Self {
+            connection,
+            strikes: AtomicU64::new(0),
+            broken: watch::Sender::new(None),
+        })
+    }
+}
+
+pub(super) struct Partition {
+    pub(super) common: Arc<Common>,
+    pub(super) index: usize,
+    pub(super) scripts: Scripts,
+    pub(super) phase: watch::Sender<Phase>,
+    pub(super) outbox: Mutex<Outbox>,
+    pub(super) has_mail: Notify,
+    pub(super) acknowledged: watch::Sender<Number>,
+    /// How far the log has been applied here.
+    pub(super) applied: watch::Sender<Position>,
+    /// Tells the reader that a caller has seen another epoch.
+    pub(super) epoch_changed: Notify,
+    pub(super) leases: Leases,
+}
+
+impl Partition {
+    pub(super) fn new(common: Arc<Common>, index: usize, scripts: Scripts) -> Self {
+        Self {
+            outbox: Mutex::new(Outbox::new(common.options.outbox_capacity)),
+            common,
+            index,
+            scripts,
+            phase: watch::Sender::new(Phase::Starting),
+            has_mail: Notify::new(),
+            acknowledged: watch::Sender::default(),
+            applied: watch::Sender::default(),
+            epoch_changed: Notify::new(),
+            leases: Leases::default(),
+        }
+    }
+
+    pub(super) fn options(&self) -> &Options {
+        &self.common.options
+    }
+
+    pub(super) fn counters(&self) -> &TierCounters {
+        &self.common.counters
+    }
+
+    pub(super) fn send(&self, message: Message) {
+        let pushed = self.outbox.lock().push(message);
+        self.has_mail.notify_one();
+        if pushed == Pushed::Overflowed {
+            self.counters().overflows.add(1);
+            log::warn!(
+                "cache {:?}: more than redis_outbox_capacity invalidations were waiting for Redis, \
+                 so the other instances will be cleared",
+                self.common.cache
+            );
+        }
+    }
+
+    pub(super) async fn acknowledges(&self, number: Number) {
+        reach(&self.acknowledged, |last| *last >= number).await;
+    }
+
+    pub(super) async fn goes_down(&self) {
+        reach(&self.phase, |phase| matches!(phase, Phase::Down(_))).await;
+    }
+
+    /// Waits for a call's length at most, and returns whether `wait` ended.
+    pub(super) async fn briefly(&self, wait: impl Future<Output = ()>) -> bool {
+        timeout(self.options().call_timeout, wait).await.is_ok()
+    }
+
+    /// The line, unless Redis is away. A cache that has just been built waits to find out.
+    pub(super) async fn line(&self) -> Option<Arc<Line>> {
+        let is_known = |phase: &Phase| !matches!(phase, Phase::Starting);
+        if !is_known(&self.phase.borrow()) {
+            self.briefly(reach(&self.phase, is_known)).await;
+        }
+        match &*self.phase.borrow() {
+            Phase::Up(line) if line.broken.borrow().is_none() => Some(line.clone()),
+            _ => None,
+        }
+    }
+
+    /// Makes a call that a request waits for, and holds its failure against the line.
+    pub(super) async fn call<T>(
+        &self,
+        line: &Line,
+        call: impl Future<Output = Result<T, Fault>>,
+    ) -> Option<T> {
+        let fault = match within(self.options().call_timeout, call).await {
+            Ok(reply) => {
+                line.strikes.store(0, Ordering::Relaxed);
+                return Some(reply);
+            }
+            Err(fault) => fault,
+        };
+        self.counters().errors.add(1);
+        let is_final = !matches!(fault.kind, TierFault::Timeout | TierFault::Other);
+        if !fault.is_full
+            && (is_final || line.strikes.fetch_add(1, Ordering::Relaxed) + 1 >= STRIKES)
+        {
+            line.broken.send_replace(Some(fault));
+        }
+        None
+    }
+}
+
+/// Waits until a watched value passes a test.
+pub(super) async fn reach<T>(value: &watch::Sender<T>, test: impl FnMut(&T) -> bool) {
+    // It fails only once the sender has gone, and that is borrowed here.
+    let _ = value.subscribe().wait_for(test).await;
+}

@@ -1,0 +1,277 @@
+//! The task that keeps one partition connected: it sends, reads and tends leases until something
+//! fails, and then begins again.
+
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use futures_util::future::{select, select_all};
+use tokio::time::{sleep, timeout};
+
+use super::fault::{Fault, within};
+use super::leases::LeaseId;
+use super::partition::{Line, Partition, Phase, reach};
+use super::reader::{Audience, Bookmark, Reader};
+use super::scripts::{BATCH, LeaseAction};
+use super::servers::{Connection, Role};
+use super::url::Address;
+use crate::latch::Latch;
+use crate::panics::contain;
+use crate::tier_stats::TierFault;
+
+/// The pause before connecting again doubles between these, with jitter, so that a fleet does not
+/// return all at once.
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LAST_PAUSE: Duration = Duration::from_secs(5);
+/// A connection that lasted this long had recovered, and the pauses start again from the first.
+const STABLE: Duration = Duration::from_secs(1);
+/// How often leases are renewed and Sentinels asked: a third of a lease.
+const BEAT: Duration = Duration::from_secs(1);
+/// How long a cache that has been dropped keeps trying to send what it had queued.
+const FAREWELL: Duration = Duration::from_secs(10);
+
+type Ended = Result<Infallible, Fault>;
+
+/// What outlasts a connection, and a runtime.
+#[derive(Default)]
+struct Memory {
+    bookmark: Bookmark,
+    master: Option<Address>,
+    /// Attempts since the last that recovered.
+    failures: u32,
+    /// The fault that was last logged, unless the recovery has been.
+    logged: Option<TierFault>,
+}
+
+pub(super) struct Keeper {
+    partition: Arc<Partition>,
+    /// Held by the running task, so that one on a new runtime takes over only from one that is gone.
+    memory: tokio::sync::Mutex<Memory>,
+}
+
+/// Shows the partition as down if its task is dropped.
+struct Post<'a>(&'a Partition);
+
+impl Drop for Post<'_> {
+    fn drop(&mut self) {
+        self.0.phase.send_replace(Phase::Down(None));
+    }
+}
+
+impl Keeper {
+    pub(super) fn new(partition: Arc<Partition>) -> Arc<Self> {
+        Arc::new(Self {
+            partition,
+            memory: Default::default(),
+        })
+    }
+
+    pub(super) async fn run(self: Arc<Self>, audience: Arc<dyn Audience>, closed: Arc<Latch<()>>) {
+        let (partition, mut memory) = (&*self.partition, self.memory.lock().await);
+        let _post = Post(partition);
+        let farewell = async {
+            closed.watch().await;
+            let last = partition.outbox.lock().last();
+            if timeout(FAREWELL, partition.acknowledges(last))
+                .await
+                .is_err()
+            {
+                log::warn!(
+                    "cache {:?}: dropped with invalidations that Redis never got",
+                    partition.common.cache
+                );
+            }
+            if let Some(line) = partition.line().await {
+                let dropped = partition.leases.take_dropped();
+                let _ = tend(partition, &line.connection, LeaseAction::Release, &dropped).await;
+            }
+        };
+        select(
+            pin!(farewell),
+            pin!(stay_connected(partition, &*audience, &mut memory)),
+        )
+        .await;
+    }
+}
+
+async fn stay_connected(partition: &Partition, audience: &dyn Audience, memory: &mut Memory) {
+    loop {
+        let mut up_since = None;
+        let Err(fault) = contained(session(partition, audience, memory, &mut up_since)).await;
+        partition.phase.send_replace(Phase::Down(Some(fault.kind)));
+        partition.counters().errors.add(1);
+        if memory.logged.replace(fault.kind) != Some(fault.kind) {
+            let Fault { kind, detail, .. } = fault;
+            log::warn!(
+                "cache {:?}: going on without Redis for partition {} ({kind:?}): {detail}",
+                partition.common.cache,
+                partition.index
+            );
+        }
+        if up_since.is_some_and(|since: Instant| since.elapsed() >= STABLE) {
+            memory.failures = 0;
+        }
+        let longest = FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(memory.failures));
+        sleep(
+            longest
+                .min(LAST_PAUSE)
+                .mul_f64(0.5 + fastrand::f64() / 2.0)
+                .max(FIRST_PAUSE),
+        )
+        .await;
+        memory.failures = memory.failures.saturating_add(1);
+    }
+}
+
+/// Tokio panics at the first socket on a runtime that was built without I/O.
+async fn contained(session: impl Future<Output = Ended>) -> Ended {
+    let mut session = pin!(session);
+    poll_fn(|cx| {
+        contain(|| session.as_mut().poll(cx)).unwrap_or_else(|panic| {
+            Poll::Ready(Err(Fault::new(
+                TierFault::Other,
+                panic.message().unwrap_or_default(),
+            )))
+        })
+    })
+    .await
+}
+
+async fn session(
+    partition: &Partition,
+    audience: &dyn Audience,
+    memory: &mut Memory,
+    up_since: &mut Option<Instant>,
+) -> Ended {
+    let (servers, meta) = (&partition.options().servers, &partition.scripts.names.meta);
+    let (address, calls) = servers
+        .find(meta.as_bytes(), memory.failures as usize)
+        .await?;
+    let mut reader = Reader {
+        partition,
+        audience,
+        bookmark: &mut memory.bookmark,
+        address: &address,
+        connection: servers.connect(&address, Role::Reader).await?,
+    };
+    if memory.master.as_ref().is_some_and(|last| *last != address) {
+        partition.outbox.lock().repeat_recent();
+    }
+    // First, so that this instance is never up while Redis holds what it has outdated.
+    let backlog = partition.outbox.lock().last();
+    while *partition.acknowledged.borrow() < backlog && send_batch(partition, &calls).await? {}
+    reader.catch_up().await?;
+
+    let line = Line::new(calls);
+    partition.counters().connections.add(1);
+    partition.phase.send_replace(Phase::Up(line.clone()));
+    (*up_since, memory.master) = (Some(Instant::now()), Some(address.clone()));
+    if memory.logged.take().is_some() {
+        let (cache, index) = (&partition.common.cache, partition.index);
+        log::info!("cache {cache:?}: Redis is back for partition {index}, at {address}");
+    }
+    let duties = [
+        reader.follow().boxed(),
+        send(partition, &line.connection).boxed(),
+        tend_leases(partition, &line.connection).boxed(),
+        watch_master(partition, &address).boxed(),
+        watch_line(&line).boxed(),
+    ];
+    select_all(duties).await.0
+}
+
+async fn send(partition: &Partition, connection: &Connection) -> Ended {
+    loop {
+        if !send_batch(partition, connection).await? {
+            partition.has_mail.notified().await;
+        }
+    }
+}
+
+/// Returns whether there was anything to send.
+async fn send_batch(partition: &Partition, connection: &Connection) -> Result<bool, Fault> {
+    let Some((last, messages)) = partition.outbox.lock().take() else {
+        return Ok(false);
+    };
+    let sending = (partition.scripts).invalidate(connection, partition.common.instance, &messages);
+    within(partition.options().patience, sending).await?;
+    partition.outbox.lock().acknowledge(last, Instant::now());
+    partition.counters().invalidations_sent.add(messages.len());
+    partition.acknowledged.send_replace(last);
+    Ok(true)
+}
+
+async fn tend_leases(partition: &Partition, connection: &Connection) -> Ended {
+    let leases = &partition.leases;
+    loop {
+        let began = Instant::now();
+        partition.outbox.lock().forget_old(began);
+        tend(
+            partition,
+            connection,
+            LeaseAction::Renew,
+            &leases.to_renew(),
+        )
+        .await?;
+        while let Some(left) = BEAT.checked_sub(began.elapsed()) {
+            tend(
+                partition,
+                connection,
+                LeaseAction::Release,
+                &leases.take_dropped(),
+            )
+            .await?;
+            let _ = timeout(left, leases.has_dropped.notified()).await;
+        }
+    }
+}
+
+async fn tend(
+    partition: &Partition,
+    connection: &Connection,
+    action: LeaseAction,
+    leases: &[LeaseId],
+) -> Result<(), Fault> {
+    for batch in leases.chunks(BATCH) {
+        within(
+            partition.options().patience,
+            partition.scripts.tend(connection, action, batch),
+        )
+        .await?;
+    }
+    Ok(())
+}
+
+/// A master that the Sentinels have replaced goes on answering until they reach it. While none of
+/// them answers, it is believed.
+async fn watch_master(partition: &Partition, master: &Address) -> Ended {
+    let servers = &partition.options().servers;
+    if !servers.has_sentinels() {
+        return std::future::pending().await;
+    }
+    loop {
+        if let Some(sentinel) = servers.any_sentinel().await {
+            while let Ok(chosen) = servers.ask_sentinel(&sentinel).await {
+                if chosen != *master {
+                    let detail = format!("the Sentinels have chosen {chosen} over {master}");
+                    return Err(Fault::new(TierFault::NotMaster, detail));
+                }
+                sleep(BEAT).await;
+            }
+        }
+        sleep(BEAT).await;
+    }
+}
+
+async fn watch_line(line: &Line) -> Ended {
+    reach(&line.broken, Option::is_some).await;
+    Err(line
+        .broken
+        .borrow()
+        .clone()
+        .unwrap_or_else(Fault::bad_reply))
+}
