@@ -1,7 +1,8 @@
 //! The first origin: a table of products in SQLite or Postgres, through the same SQL.
 //!
 //! Each run creates a table with a random name, and touches no other. So it can share a database
-//! with real data, and with other runs.
+//! with real data, and with other runs. Instances that are to have one origin agree on that name
+//! through a second table, of one row.
 
 use std::{
     fmt, io,
@@ -9,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 use sqlx::{
     AnyConnection, AnyPool, AssertSqlSafe, ConnectOptions, Connection, Row,
@@ -26,6 +27,11 @@ const POOL_SIZE: u32 = 8;
 /// Three parameters a row keeps a statement under 999, the lowest limit that SQLite has had.
 const ROWS_PER_INSERT: usize = 300;
 const COLUMNS: &str = "sku, name, price_cents";
+/// Its one row has the id of the shared table.
+const REGISTER: &str = "cortado_catalog_shared";
+/// Of instances that set a database up at the same moment, all but one may fail at any statement.
+const SET_UP_RETRIES: u32 = 10;
+const SET_UP_PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Product {
@@ -34,34 +40,46 @@ pub struct Product {
     pub price_cents: i64,
 }
 
+/// Whose the table is.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Tenure {
+    /// This run creates it, and drops it.
+    Own,
+    /// The first instance creates it, the others find it, and it stays.
+    Shared,
+}
+
 pub struct Database {
     pool: AnyPool,
+    id: String,
     table: String,
+    tenure: Tenure,
     queries: AtomicU64,
     down: AtomicBool,
-    /// Holds SQLite's file. `None` for Postgres.
+    /// Holds SQLite's file, if that is temporary.
     directory: Option<TempDir>,
 }
 
 impl Database {
     pub async fn sqlite() -> Result<Self> {
         let directory = TempDir::new().context("cannot create a directory for SQLite")?;
-        let file = directory.path().join("catalog.db");
-        let url = format!("sqlite:{}?mode=rwc", escape(&file.to_string_lossy()));
-        let database = Self::open(&url, Some(directory)).await?;
-        // So that readers do not wait for writers.
-        let wal = sqlx::raw_sql("PRAGMA journal_mode = WAL");
-        wal.execute(&database.pool).await?;
-        Ok(database)
+        let url = sqlite_url(&directory.path().join("catalog.db").to_string_lossy());
+        Self::open(&url, Tenure::Own, Some(directory)).await
     }
 
     /// No error quotes any of `url`: in a mistyped one, the password could be anywhere.
-    pub async fn postgres(url: &str) -> Result<Self> {
-        ensure!(
-            url.starts_with("postgres://") || url.starts_with("postgresql://"),
-            "--database-url must look like postgres://USER:PASSWORD@HOST:PORT/DATABASE"
-        );
-        Self::open(url, None).await.map_err(|error| {
+    pub async fn at(url: &str, tenure: Tenure) -> Result<Self> {
+        let url = match url.split_once(':') {
+            Some(("postgres" | "postgresql", rest)) if rest.starts_with("//") => url.to_owned(),
+            Some(("sqlite", file)) if !matches!(file, "" | "//") && !file.contains(":memory:") => {
+                sqlite_url(file.strip_prefix("//").unwrap_or(file))
+            }
+            _ => bail!(
+                "--database-url must look like postgres://USER:PASSWORD@HOST:PORT/DATABASE \
+                 or sqlite:FILE"
+            ),
+        };
+        Self::open(&url, tenure, None).await.map_err(|error| {
             // sqlx repeats a cause in its message, and adds a line of Postgres's source to a refusal.
             let cause = match error.downcast_ref() {
                 Some(sqlx::Error::Database(refusal)) => refusal.message().to_owned(),
@@ -71,7 +89,7 @@ impl Database {
         })
     }
 
-    async fn open(url: &str, directory: Option<TempDir>) -> Result<Self> {
+    async fn open(url: &str, tenure: Tenure, directory: Option<TempDir>) -> Result<Self> {
         sqlx::any::install_default_drivers();
         let mut first = connect(&url.parse()?).await?;
         let pool = AnyPoolOptions::new()
@@ -80,23 +98,31 @@ impl Database {
             // A ping before each query would flatter the cache.
             .test_before_acquire(false)
             .connect_lazy(url)?;
-        let table = format!("cortado_catalog_{:016x}", fastrand::u64(..));
-        let create = format!(
-            "CREATE TABLE {table} \
-             (sku TEXT PRIMARY KEY, name TEXT NOT NULL, price_cents BIGINT NOT NULL)"
-        );
-        query(create).execute(&mut first).await?;
+        let mut retries = 0..SET_UP_RETRIES;
+        let id = loop {
+            match set_up(&mut first, tenure).await {
+                Err(_) if retries.next().is_some() => tokio::time::sleep(SET_UP_PAUSE).await,
+                id => break id?,
+            }
+        };
         first.close().await?;
         Ok(Self {
             pool,
-            table,
+            table: table_name(&id),
+            id,
+            tenure,
             queries: AtomicU64::new(0),
             down: AtomicBool::new(false),
             directory,
         })
     }
 
-    /// Adds a product for each SKU, each at a price of its own.
+    /// The same in two instances only if they read the same table.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Adds a product for each SKU, each at a price of its own. Rows that are there stay as they are.
     pub async fn seed(&self, skus: &[String]) -> Result<()> {
         let mut transaction = self.pool.begin().await?;
         let mut prices = 100_i64..;
@@ -105,7 +131,9 @@ impl Database {
                 .map(|row| format!("(${}, ${}, ${})", 3 * row + 1, 3 * row + 2, 3 * row + 3))
                 .collect();
             let (table, rows) = (&self.table, rows.join(", "));
-            let mut insert = query(format!("INSERT INTO {table} ({COLUMNS}) VALUES {rows}"));
+            let mut insert = query(format!(
+                "INSERT INTO {table} ({COLUMNS}) VALUES {rows} ON CONFLICT DO NOTHING"
+            ));
             for (sku, price) in batch.iter().zip(&mut prices) {
                 insert = insert.bind(sku).bind(format!("Product {sku}")).bind(price);
             }
@@ -147,8 +175,12 @@ impl Database {
         self.down.store(down, Relaxed);
     }
 
-    /// Drops this run's table.
+    /// Drops the table, if it is this run's own.
     pub async fn close(&self) -> Result<()> {
+        if self.tenure == Tenure::Shared {
+            self.pool.close().await;
+            return Ok(());
+        }
         let drop = query(format!("DROP TABLE {}", self.table));
         // On a new connection, since those in the pool are dead if the server has restarted.
         let dropped = async {
@@ -184,9 +216,49 @@ impl fmt::Display for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.directory {
             Some(_) => write!(f, "a temporary SQLite file"),
-            None => write!(f, "Postgres, table {}", self.table),
+            None => write!(f, "the table {}", self.table),
         }
     }
+}
+
+/// Creates whatever is missing, and gives the table's id.
+async fn set_up(connection: &mut AnyConnection, tenure: Tenure) -> sqlx::Result<String> {
+    if connection.backend_name() == "SQLite" {
+        // So that readers do not wait for writers.
+        let wal = sqlx::raw_sql("PRAGMA journal_mode = WAL");
+        wal.execute(&mut *connection).await?;
+    }
+    let mut id = fastrand::i64(..);
+    if tenure == Tenure::Shared {
+        id = register(connection, id).await?;
+    }
+    let id = format!("{id:016x}");
+    let create = format!(
+        "CREATE TABLE IF NOT EXISTS {} \
+         (sku TEXT PRIMARY KEY, name TEXT NOT NULL, price_cents BIGINT NOT NULL)",
+        table_name(&id)
+    );
+    query(create).execute(connection).await?;
+    Ok(id)
+}
+
+/// Proposes `id` for the shared table, and gives the one that was proposed first.
+async fn register(connection: &mut AnyConnection, id: i64) -> sqlx::Result<i64> {
+    let create =
+        format!("CREATE TABLE IF NOT EXISTS {REGISTER} (slot INT PRIMARY KEY, id BIGINT NOT NULL)");
+    query(create).execute(&mut *connection).await?;
+    let propose = format!("INSERT INTO {REGISTER} VALUES (1, $1) ON CONFLICT DO NOTHING");
+    query(propose).bind(id).execute(&mut *connection).await?;
+    let first = query(format!("SELECT id FROM {REGISTER}")).fetch_one(connection);
+    first.await?.try_get("id")
+}
+
+fn table_name(id: &str) -> String {
+    format!("cortado_catalog_{id}")
+}
+
+fn sqlite_url(file: &str) -> String {
+    format!("sqlite:{}?mode=rwc", escape(file))
 }
 
 /// A pool would retry, and then report its timeout in place of the cause.

@@ -6,6 +6,7 @@
 mod database;
 mod driver;
 mod exchange;
+mod fleet;
 mod freshness;
 mod http;
 mod ledger;
@@ -29,7 +30,7 @@ use clap::Parser;
 use cortado::Clock;
 
 use crate::{
-    database::Database,
+    database::{Database, Tenure},
     http::Server,
     monitor::Monitor,
     options::Options,
@@ -55,29 +56,33 @@ async fn run(options: &Options) -> Result<()> {
         Some(path) => trace::read(path)?,
         None => Workload::shop(options.requests.get()),
     });
-    let settings = Settings::read(options)?;
+    let mut settings = Settings::read(options)?;
     let monitor = options.serve.then(Monitor::install).transpose()?;
     let upstream = Arc::new(Upstream::start().await?);
-    let caches = Caches::new(&settings, upstream.clone(), Clock::default())?;
     let database = Arc::new(match &options.database_url {
-        Some(url) => Database::postgres(url).await?,
+        Some(url) if options.shared_table => Database::at(url, Tenure::Shared).await?,
+        Some(url) => Database::at(url, Tenure::Own).await?,
         None => Database::sqlite().await?,
     });
-    let catalog = Catalog {
-        database: database.clone(),
-        upstream,
-        caches: Some(caches.clone()),
+    let work = async {
+        let tier = fleet::join(&mut settings, &database)?;
+        let caches = Caches::new(&settings, tier, upstream.clone(), Clock::default())?;
+        let catalog = Catalog {
+            database: database.clone(),
+            upstream,
+            caches: Some(caches.clone()),
+        };
+        match monitor {
+            Some(monitor) => serve(options, catalog, &caches, monitor, &workload).await,
+            None => tokio::select! {
+                biased;
+                signal = stop_signal() => signal.and(Err(anyhow::anyhow!("interrupted"))),
+                outcome = drive(options, catalog, &caches, &workload) => outcome,
+            },
+        }
     };
-    let outcome = match monitor {
-        Some(monitor) => serve(options, catalog, &caches, monitor, &workload).await,
-        None => tokio::select! {
-            biased;
-            signal = stop_signal() => signal.and(Err(anyhow::anyhow!("interrupted"))),
-            outcome = drive(options, catalog, &caches, &workload) => outcome,
-        },
-    };
-    // However the work ended, the table is dropped.
-    outcome.and(database.close().await)
+    // However the work ends, a table of the run's own is dropped.
+    work.await.and(database.close().await)
 }
 
 async fn seed(database: &Database, workload: &Workload) -> Result<()> {
@@ -103,6 +108,7 @@ async fn drive(
     let without = driver::measure("without cache", plain, workload, connections).await?;
     let with = driver::measure("with cache", cached, workload, connections).await?;
     report::print(&[&without, &with]);
+    fleet::report(caches);
     with.check(options.min_hit_ratio)?;
     println!("Every body matched its origin, and origin queries equal the caches' loads.");
     Ok(())
@@ -125,6 +131,7 @@ async fn serve(
     if let Some(path) = &options.snapshot {
         restart::restore(caches, path);
     }
+    fleet::announce(&caches.products.config(), options.shared_table);
     let router = catalog.router().merge(monitor.router(caches));
     let server = Server::start(router, options.port).await?;
     let product = server.url("products", &workload.skus[0]);
@@ -137,6 +144,7 @@ async fn serve(
 
     stop.await?;
     drop(server);
+    fleet::leave(caches).await;
     match &options.snapshot {
         Some(path) => restart::save(caches, path).await,
         None => Ok(()),

@@ -9,9 +9,17 @@ const SHOP_CONNECTIONS: usize = 16;
 #[derive(clap::Parser)]
 #[command(name = "catalog")]
 pub struct Options {
-    /// Use this Postgres in place of the bundled SQLite. The run creates one table, and drops it.
+    /// Use postgres://... or sqlite:FILE in place of a temporary file. The run creates one table, and drops it.
     #[arg(long, value_name = "URL")]
     pub database_url: Option<String>,
+
+    /// With --serve: use the table that all instances on this database share, and keep it.
+    #[arg(long, requires_all = ["database_url", "serve"])]
+    pub shared_table: bool,
+
+    /// Share products and their invalidations through this Redis, with instances on the same table.
+    #[arg(long, value_name = "URL")]
+    pub redis_url: Option<String>,
 
     /// Replay this file of one key per line, gzipped or not, in place of generated traffic.
     #[arg(long, value_name = "FILE")]
@@ -38,7 +46,7 @@ pub struct Options {
     pub min_hit_ratio: Option<f64>,
 
     /// Take the database down mid-run, and print what callers got in each second.
-    #[arg(long, conflicts_with_all = ["trace", "requests", "connections", "min_hit_ratio", "serve", "port", "snapshot"])]
+    #[arg(long, conflicts_with_all = ["trace", "requests", "connections", "min_hit_ratio", "serve", "port", "snapshot", "shared_table"])]
     pub outage: bool,
 
     /// Drive no traffic, and stay up for curl.

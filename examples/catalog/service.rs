@@ -14,7 +14,10 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use cortado::{AsyncCache, AsyncLoadingCache, Builder, Clock, ConfigError, Op, Stats};
+use cortado::{
+    AsyncCache, AsyncLoadingCache, Builder, Clock, ConfigError, Op, Stats,
+    redis::{Tier, TierStats},
+};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
@@ -35,6 +38,7 @@ pub struct Caches {
 impl Caches {
     pub fn new(
         settings: &Settings,
+        tier: Option<Tier>,
         upstream: Arc<Upstream>,
         clock: Clock,
     ) -> Result<Self, ConfigError> {
@@ -42,6 +46,11 @@ impl Caches {
         let products = AsyncCache::<String, Option<Product>>::builder()
             .expire_not_found_after(Duration::ZERO)
             .clock(clock.clone());
+        // This is all that a fleet takes. The handlers are the same.
+        let products = match tier {
+            Some(tier) => products.redis_shared(tier),
+            None => products,
+        };
         // Revalidating half way through `max-age` means that no reader of a busy rate waits.
         let rates = AsyncLoadingCache::<String, Quote>::builder(upstream)
             .refresh_after(|_, quote| quote.lifetime() / 2)
@@ -137,6 +146,7 @@ async fn get_stats(State(catalog): Shared) -> Reply<Value> {
             "refreshes": stats.refreshes,
             "evictions": stats.evictions,
             "stale_answers": stats.stale_answers,
+            "tier": stats.tier.map(tier_counts),
         })
     };
     found(catalog.caches.as_ref().map(|caches| {
@@ -145,6 +155,21 @@ async fn get_stats(State(catalog): Shared) -> Reply<Value> {
             "rates": counts(caches.rates.stats()),
         })
     }))
+}
+
+fn tier_counts(tier: TierStats) -> Value {
+    json!({
+        "state": format!("{:?}", tier.state),
+        "fault": tier.fault.map(|fault| format!("{fault:?}")),
+        "shared_hits": tier.shared_hits,
+        "shared_misses": tier.shared_misses,
+        "bypasses": tier.bypasses,
+        "invalidations_sent": tier.invalidations_sent,
+        "invalidations_received": tier.invalidations_received,
+        "invalidations_queued": tier.invalidations_queued,
+        "gaps": tier.gaps,
+        "errors": tier.errors,
+    })
 }
 
 fn found<T>(value: Option<T>) -> Reply<T> {

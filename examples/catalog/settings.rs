@@ -40,6 +40,7 @@ impl Settings {
 
         let mut flags = Config::default();
         flags.max_capacity = options.capacity;
+        flags.redis_url = options.redis_url.clone();
         settings.products.push(flags);
         Ok(settings)
     }

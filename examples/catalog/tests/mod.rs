@@ -1,5 +1,6 @@
 //! The routes over real HTTP and SQLite, and proof that the run's own checks can fail.
 
+mod fleet;
 mod rates;
 
 use std::sync::Arc;
@@ -29,7 +30,7 @@ async fn fixture(keys: &[&str]) -> (Catalog, Workload) {
     database.seed(&workload.skus).await.unwrap();
     let upstream = Arc::new(Upstream::start().await.unwrap());
     let settings = Settings::built_in().unwrap();
-    let caches = Some(Caches::new(&settings, upstream.clone(), Clock::manual()).unwrap());
+    let caches = Some(Caches::new(&settings, None, upstream.clone(), Clock::manual()).unwrap());
     let catalog = Catalog {
         database,
         upstream,
