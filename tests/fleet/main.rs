@@ -1,0 +1,26 @@
+//! Many instances of a cache, on real Redis or Valkey servers that each test starts for itself.
+//!
+//! `cargo test --all-features --test fleet` needs `openssl` and `redis-server`, version 7 or later.
+//! `CORTADO_TEST_SERVER` names another server program, such as `valkey-server`.
+
+mod fixture;
+#[allow(dead_code)]
+#[path = "../behaviour/origin.rs"]
+mod origin;
+mod support;
+
+mod access;
+mod bulk;
+mod cluster;
+mod encoding;
+mod failover;
+mod format;
+mod gaps;
+mod grace;
+mod invalidation;
+mod leases;
+mod loads;
+mod metrics;
+mod outages;
+mod settings;
+mod tls;
