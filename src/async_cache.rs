@@ -175,6 +175,9 @@ where
     /// A key that `load` leaves out is absent from the map and from the cache. A key that it was
     /// not asked for is ignored.
     ///
+    /// With values shared through Redis, `load` is called once Redis has said which keys need the
+    /// origin, so keep polling this call or drop it. After a second it loses its turn.
+    ///
     /// # Errors
     ///
     /// The first failure among the loads that the keys needed. The others still store their values.

@@ -37,7 +37,8 @@ where
     }
 
     /// As [`redis`](Self::redis), and the instances also share what they load: a miss or refresh
-    /// looks in Redis first, and only one instance goes to the origin.
+    /// looks in Redis first, and only one instance goes to the origin. Values travel as
+    /// [`MessagePack`].
     ///
     /// `get_with_blocking` does not take part, as it has no runtime to wait on.
     pub fn redis_shared(self, tier: Tier) -> Self

@@ -9,6 +9,7 @@ use async_trait::async_trait;
 use futures_util::future::BoxFuture;
 
 use super::flights::Ticket;
+use super::news::News;
 use super::past::Past;
 use super::tags::Tags;
 use super::{CacheKey, CacheValue, Engine};
@@ -17,6 +18,7 @@ use crate::error::Error;
 use crate::latch::Latch;
 use crate::policy::KeyHash;
 use crate::stats::Stats;
+use crate::sync::Mutex;
 use crate::time::Span;
 use crate::values::Purpose;
 
@@ -28,6 +30,7 @@ pub(crate) struct Fleet<K, V> {
     pub(crate) peers: Arc<dyn Peers<K, V>>,
     pub(crate) shelf: Option<Arc<dyn Shelf<K, V>>>,
     pub(crate) grace: Span,
+    pub(crate) news: Mutex<News>,
     /// Set when the cache has gone, to end the loads that wait for the shelf.
     pub(crate) gone: Arc<Latch<()>>,
 }
@@ -176,9 +179,10 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     /// Whether a flight could still store its result.
-    pub(crate) fn is_open(&self, ticket: &Ticket) -> bool {
+    pub(crate) fn is_open(&self, ticket: &Ticket, key: &K) -> bool {
         let mut stripe = self.store.stripe(ticket.hash).write();
-        (stripe.flights.of(ticket)).is_some_and(|flight| !flight.is_fenced())
+        !(stripe.flights.writes).is_writing(ticket.hash, |writing| writing == key)
+            && (stripe.flights.of(ticket)).is_some_and(|flight| !flight.is_fenced())
     }
 
     pub(crate) fn fence_flight(&self, ticket: &Ticket) {

@@ -125,6 +125,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     ) -> Boarding<V, R> {
         if let Some(flight) = stripe.flights.open(hash, |loading| loading == key) {
             match (pilot, flight.pilot) {
+                _ if self.outlasts_grace(flight.began) => flight.fence(),
                 (Pilot::Thread, Pilot::Thread) => {
                     return Boarding::Join(flight.join(self.limiter.clone()));
                 }

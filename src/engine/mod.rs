@@ -25,6 +25,7 @@ mod lines;
 mod load;
 mod local;
 mod maintenance;
+mod news;
 mod notices;
 mod past;
 mod read;

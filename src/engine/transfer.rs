@@ -149,6 +149,9 @@ impl<K: CacheKey, V: CacheValue> Import<'_, K, V> {
         engine.keeper.lock().policy.expect_restored(hash, queue);
 
         let mut stripe = engine.store.stripe(hash).write();
+        if engine.has_heard_of(hash, &placement.tags) {
+            return Ok(());
+        }
         if engine.was_written() {
             return Err(Halt::Written);
         }

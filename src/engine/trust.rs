@@ -72,6 +72,12 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         }
     }
 
+    /// Whether a load has run for so long, with nothing heard, that its result may be out of date.
+    pub(super) fn outlasts_grace(&self, began: Tick) -> bool {
+        let vouched = Tick(self.trust.vouched.load(Ordering::Acquire));
+        self.fleet.is_some() && self.lifetimes.now() >= began.max(vouched) + self.trust.grace
+    }
+
     /// The end of a grace that begins at `start`. `entry` picks its share.
     pub(super) fn grace_from(&self, start: Tick, entry: KeyHash) -> Tick {
         start + (self.trust.grace).shortened(SPREAD * self.luck(entry, Tick::ZERO))

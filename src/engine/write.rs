@@ -81,6 +81,10 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     /// Removes a key, and returns its value if that was live.
     pub(crate) fn invalidate(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> Option<V> {
         self.note_write();
+        self.remove_key(hash, is)
+    }
+
+    pub(super) fn remove_key(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> Option<V> {
         let now = self.lifetimes.now();
         let mut stripe = self.store.stripe(hash).write();
         stripe.flights.fence(hash, &is);
@@ -139,6 +143,10 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     /// Keeps serving a key's value, but has the next read refresh it.
     pub(crate) fn mark_stale(&self, hash: KeyHash, is: impl Fn(&K) -> bool) {
         self.note_write();
+        self.mark_key(hash, is);
+    }
+
+    pub(super) fn mark_key(&self, hash: KeyHash, is: impl Fn(&K) -> bool) {
         let mut stripe = self.store.stripe(hash).write();
         stripe.flights.fence(hash, &is);
         stripe.table.mark_stale(hash, is);
@@ -146,6 +154,10 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
 
     pub(crate) fn invalidate_tag(&self, tag: &str) {
         self.note_write();
+        self.remove_tagged(tag);
+    }
+
+    pub(super) fn remove_tagged(&self, tag: &str) {
         for lock in self.store.stripes() {
             lock.write().flights.fence_tagged(tag);
             let mut last = None;

@@ -23,7 +23,11 @@ type Departure<K> = (Manifest<K>, Runtime);
 struct Gathering<K, V> {
     values: HashMap<K, V>,
     waiters: Vec<(K, Waiter<V>)>,
+    /// Keys whose load was handed over, to be asked for again.
+    orphans: Vec<K>,
     failure: Option<Error>,
+    /// Whether the lookups are in the stats already.
+    is_counted: bool,
 }
 
 impl<K: CacheKey, V: CacheValue> Gathering<K, V> {
@@ -31,7 +35,9 @@ impl<K: CacheKey, V: CacheValue> Gathering<K, V> {
         Self {
             values: HashMap::new(),
             waiters: Vec::new(),
+            orphans: Vec::new(),
             failure: None,
+            is_counted: false,
         }
     }
 
@@ -39,6 +45,7 @@ impl<K: CacheKey, V: CacheValue> Gathering<K, V> {
         match result {
             Ok(value) => drop(self.values.insert(key, value)),
             Err(error) if error.is_left_out() => {}
+            Err(error) if error.is_handed_over() => self.orphans.push(key),
             Err(error) => drop(self.failure.get_or_insert(error)),
         }
     }
@@ -47,7 +54,8 @@ impl<K: CacheKey, V: CacheValue> Gathering<K, V> {
         self.record(key, outcome.map(|answer| answer.accept(engine.counters())));
     }
 
-    async fn collect(mut self, engine: &Engine<K, V>) -> Result<HashMap<K, V>, Error> {
+    /// Waits for the loads, and returns the keys to ask for again.
+    async fn collect(&mut self, engine: &Engine<K, V>) -> Result<Vec<(KeyHash, K)>, Error> {
         let mut waiters = std::mem::take(&mut self.waiters).into_iter();
         while self.failure.is_none()
             && let Some((key, mut waiter)) = waiters.next()
@@ -55,7 +63,12 @@ impl<K: CacheKey, V: CacheValue> Gathering<K, V> {
             let outcome = poll_fn(|cx| waiter.poll(cx)).await;
             self.accept(engine, key, outcome);
         }
-        self.failure.map_or(Ok(self.values), Err)
+        self.is_counted = true;
+        let orphans = self
+            .orphans
+            .drain(..)
+            .map(|key| (engine.hash_of(&key), key));
+        self.failure.take().map_or(Ok(orphans.collect()), Err)
     }
 }
 
@@ -72,62 +85,76 @@ fn distinct<K: CacheKey>(keys: Vec<(KeyHash, K)>) -> Vec<(KeyHash, K)> {
 impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
     pub(crate) async fn fetch_all(
         self,
-        keys: Vec<(KeyHash, K)>,
+        mut keys: Vec<(KeyHash, K)>,
         load: impl FnOnce(Vec<K>) -> LoadFuture<Vec<(K, V)>>,
     ) -> Result<HashMap<K, V>, Error> {
-        let (gathering, departure) = self.gather_all(keys);
-        match departure {
-            Some((manifest, runtime)) if self.engine.shares_values() => {
-                relay(self.engine, runtime, manifest, load).await;
+        let (mut gathering, mut load) = (Gathering::new(), Some(load));
+        while !keys.is_empty() {
+            let can_load = load.as_ref().map(|_| ()).ok_or(ErrorKind::Cancelled);
+            match self.gather_all(keys, &mut gathering, can_load) {
+                Some((manifest, runtime)) if self.engine.shares_values() => {
+                    relay(self.engine, runtime, manifest, &mut load).await;
+                }
+                Some((manifest, runtime)) => {
+                    if let Some(load) = load.take() {
+                        manifest.dispatch(self.engine, &runtime, load);
+                    }
+                }
+                None => {}
             }
-            Some((manifest, runtime)) => manifest.dispatch(self.engine, &runtime, load),
-            None => {}
+            keys = gathering.collect(self.engine).await?;
         }
-        gathering.collect(self.engine).await
+        Ok(gathering.values)
     }
 
-    /// Returns what is cached or loading, and the flights to lead if there are any.
-    fn gather_all(self, keys: Vec<(KeyHash, K)>) -> (Gathering<K, V>, Option<Departure<K>>) {
+    /// Takes what is cached or loading, and returns the flights to lead if there are any.
+    fn gather_all(
+        self,
+        keys: Vec<(KeyHash, K)>,
+        gathering: &mut Gathering<K, V>,
+        can_load: Result<(), ErrorKind>,
+    ) -> Option<Departure<K>> {
         self.engine.revive_janitor();
-        let (mut gathering, mut manifest) = (Gathering::new(), Manifest::new(None));
-        let runtime = self.services.task.runtime();
+        let mut manifest = Manifest::new(None);
+        let runtime = can_load.and_then(|()| self.services.task.runtime());
         for (hash, key) in distinct(keys) {
             let means = runtime.as_ref().map(|_| ()).map_err(|&kind| kind);
-            if let Err(panic) =
-                contain(|| self.gather(hash, key, means, &mut gathering, &mut manifest))
+            if let Err(panic) = contain(|| self.gather(hash, key, means, gathering, &mut manifest))
             {
                 gathering.failure.get_or_insert(Error::panicked(panic));
             }
         }
         let runtime = runtime.ok().filter(|_| manifest.len() > 0);
-        (gathering, runtime.map(|runtime| (manifest, runtime)))
+        runtime.map(|runtime| (manifest, runtime))
     }
 
     /// As `fetch_all`, through a cache's own loader.
     pub(crate) async fn fetch_all_from(
         self,
-        keys: Vec<(KeyHash, K)>,
+        mut keys: Vec<(KeyHash, K)>,
         origin: &Arc<Origin<K, V>>,
     ) -> Result<HashMap<K, V>, Error> {
+        let mut gathering = Gathering::new();
         if origin.loads_in_bulk {
-            let (gathering, departure) = self.gather_all(keys);
-            if let Some((manifest, runtime)) = departure {
-                manifest.dispatch_to(self.engine, &runtime, origin);
+            while !keys.is_empty() {
+                if let Some((manifest, runtime)) = self.gather_all(keys, &mut gathering, Ok(())) {
+                    manifest.dispatch_to(self.engine, &runtime, origin);
+                }
+                keys = gathering.collect(self.engine).await?;
             }
-            return gathering.collect(self.engine).await;
+            return Ok(gathering.values);
         }
         let steps: Vec<_> = distinct(keys)
             .into_iter()
             .map(|(hash, key)| (self.fetch(hash, &key, origin), key))
             .collect();
-        let mut gathering = Gathering::new();
         for (step, key) in steps {
             gathering.record(key, self.complete(step).await.map(|(value, (), _)| value));
             if gathering.failure.is_some() {
                 break;
             }
         }
-        gathering.collect(self.engine).await
+        gathering.failure.map_or(Ok(gathering.values), Err)
     }
 
     /// Finds one key's value, or a flight that will bring it.
@@ -139,7 +166,9 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         gathering: &mut Gathering<K, V>,
         manifest: &mut Manifest<K>,
     ) {
-        if let Some(((value, ()), freshness)) = self.engine.read(hash, |stored| *stored == key) {
+        if !gathering.is_counted
+            && let Some(((value, ()), freshness)) = self.engine.read(hash, |stored| *stored == key)
+        {
             if freshness == Freshness::DueForRefresh && means.is_ok() {
                 let copy = key.clone();
                 if let Some((ticket, ())) = self.engine.board_refresh(hash, &key, |_| ()) {
@@ -150,7 +179,9 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         }
         let copy = key.clone();
         let boarding = self.engine.board(hash, &key, Pilot::Bulk, means);
-        boarding.count(self.engine.counters());
+        if !gathering.is_counted {
+            boarding.count(self.engine.counters());
+        }
         match boarding {
             Boarding::Arrived(answer) => gathering.record(key, Ok(answer.value)),
             Boarding::Join(waiter) => gathering.waiters.push((key, waiter)),

@@ -20,11 +20,11 @@ mod source;
 mod trip;
 mod write_through;
 
-use std::pin::pin;
 use std::sync::Arc;
 
-use futures_util::FutureExt;
 use futures_util::future::{Either, select};
+use tokio::sync::oneshot;
+use tokio::time::timeout;
 
 pub use self::futures::{Get, GetWith};
 pub(crate) use self::janitor::Task;
@@ -33,6 +33,7 @@ pub(crate) use self::loader::{FnLoader, Origin};
 pub(crate) use self::notifier::{AsyncListener, Notifier};
 pub(crate) use self::source::EntrySource;
 
+use self::runtime::caller_has_timers;
 use crate::engine::{CacheKey, CacheValue, Cursor, Engine, IfDown};
 use crate::error::{Error, ErrorKind};
 use crate::policy::Precision;
@@ -94,13 +95,21 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             return Ok(());
         };
         self.engine.revive_janitor();
-        let mut acknowledged = fleet.peers.acknowledged(if_down);
-        let in_time = match self.services.task.runtime() {
-            Ok(runtime) => {
-                let timeout = runtime.enter(|| tokio::time::sleep(fleet.peers.call_timeout()));
-                matches!(select(acknowledged, pin!(timeout)).await, Either::Left(_))
+        let (acknowledged, limit) = (
+            fleet.peers.acknowledged(if_down),
+            fleet.peers.call_timeout(),
+        );
+        let in_time = if caller_has_timers() {
+            timeout(limit, acknowledged).await.is_ok()
+        } else {
+            // With no runtime, or one that has stopped, the sender is dropped at once.
+            let (alarm, rung) = oneshot::channel::<()>();
+            if let Ok(runtime) = self.services.task.runtime() {
+                runtime.spawn(async move { _ = timeout(limit, { alarm }.closed()).await });
+            } else {
+                drop(alarm);
             }
-            Err(_) => (&mut acknowledged).now_or_never().is_some(),
+            matches!(select(acknowledged, rung).await, Either::Left(_))
         };
         in_time
             .then_some(())

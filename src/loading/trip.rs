@@ -10,7 +10,7 @@ use std::sync::{Arc, Weak};
 use futures_util::future::{join_all, select};
 
 use super::attempt::{Attempt, Kind};
-use super::call::{LoadFuture, until};
+use super::call::LoadFuture;
 use super::haul::{Haul, distinct_copies};
 use super::runtime::Runtime;
 use crate::clock::Clock;
@@ -21,7 +21,7 @@ use crate::engine::{
 use crate::error::{ErrorKind, LoadError, OldValue};
 use crate::latch::Latch;
 use crate::panics::{contain, discard};
-use crate::time::{Span, Tick};
+use crate::time::Span;
 use crate::values::Purpose;
 
 /// Values sent to the shelf together: enough to share a round trip, and few enough to be quick.
@@ -54,6 +54,8 @@ pub(super) struct Trip<K: CacheKey, V: CacheValue> {
     engine: Weak<Engine<K, V>>,
     clock: Clock,
     driver: Driver,
+    /// The most time to give to the shelf, before the load and again after it.
+    longest_wait: Span,
     /// The flights that have yet to end.
     legs: Vec<Leg<K, V>>,
     _waits: Vec<Edge>,
@@ -90,7 +92,9 @@ impl<K: CacheKey, V: CacheValue> Trip<K, V> {
             ticket,
             lease: None,
         };
+        let shelf = engine.fleet().and_then(|fleet| fleet.shelf.as_ref());
         Self {
+            longest_wait: shelf.map_or(Span(0), |shelf| shelf.longest_wait()),
             engine: Arc::downgrade(engine),
             clock: engine.clock().clone(),
             driver,
@@ -111,13 +115,14 @@ impl<K: CacheKey, V: CacheValue> Trip<K, V> {
         runtime: &Runtime,
         travel: impl FnOnce(Self) -> F,
     ) -> Arc<Latch<Outcome<V>>> {
-        let fleet = engine.fleet();
-        let shelf = fleet.and_then(|fleet| fleet.shelf.as_ref());
-        let wait = shelf.map_or(Span(0), |shelf| shelf.longest_wait());
-        let timeout = runtime.enter(|| self.clock.now()) + wait + engine.load_timeout();
+        let timeout =
+            runtime.enter(|| self.clock.now()) + self.longest_wait + engine.load_timeout();
         let outcomes = (self.legs.iter()).map(|leg| engine.detach(&leg.ticket, timeout));
         let outcome = outcomes.reduce(|_, last| last).unwrap_or_default();
-        let gone = fleet.map(|fleet| fleet.gone.clone()).unwrap_or_default();
+        let gone = engine
+            .fleet()
+            .map(|fleet| fleet.gone.clone())
+            .unwrap_or_default();
         let journey = travel(self);
         runtime.spawn(async move {
             select(pin!(journey), gone.watch()).await;
@@ -133,42 +138,40 @@ impl<K: CacheKey, V: CacheValue> Trip<K, V> {
         if !self.legs.is_empty() {
             // Boxed, so that the task of a shared hit is small.
             Box::pin(async {
-                let result = self.run(attempt, self.deadline()).await;
+                let result = self.run(attempt).await;
                 self.deposit(vec![result]).await;
             })
             .await;
         }
     }
 
-    /// `call` makes the loader's future for the keys that need the origin, unless it has gone.
+    /// `call` makes the loader's future for the keys that need the origin. If it cannot, those
+    /// who are waiting load for themselves.
     pub(super) async fn load_many<C>(mut self, call: impl FnOnce(Vec<K>) -> C)
     where
-        C: Future<Output = Option<Prepared<LoadFuture<Vec<(K, V)>>>>> + Unpin,
+        C: Future<Output = Option<Prepared<LoadFuture<Vec<(K, V)>>>>>,
     {
         self.look().await;
         if self.legs.is_empty() {
             return;
         }
-        let deadline = self.deadline();
         let attempt = match contain(|| distinct_copies(self.legs.iter().map(|leg| &leg.key))) {
-            Ok(keys) => match until(&self.clock, deadline, call(keys)).await {
-                Some(Some(attempt)) => attempt,
-                Some(None) => return,
-                None => Err(LoadError::new(ErrorKind::Timeout)),
-            },
-            Err(panic) => Err(LoadError::panicked(panic)),
+            Ok(keys) => call(keys).await,
+            Err(panic) => Some(Err(LoadError::panicked(panic))),
         };
-        let haul = Haul::new(self.run(attempt, deadline).await);
+        let Some(attempt) = attempt else {
+            return self.driver = Driver::Caller;
+        };
+        let haul = Haul::new(self.run(attempt).await);
+        let enough = self.clock.now() + self.longest_wait;
         while !self.legs.is_empty() {
+            if self.clock.now() >= enough {
+                self.legs.iter_mut().for_each(|leg| leg.lease = None);
+            }
             let some = &self.legs[self.legs.len().saturating_sub(DEPOSITS_AT_ONCE)..];
             let results = some.iter().map(|leg| haul.share_of(&leg.key)).collect();
             self.deposit(results).await;
         }
-    }
-
-    fn deadline(&self) -> Tick {
-        let timeout = self.engine.upgrade().map(|engine| engine.load_timeout());
-        self.clock.now() + timeout.unwrap_or_default()
     }
 
     /// Ends the flights whose values the shelf has, and leaves those that need the origin.
@@ -203,7 +206,7 @@ impl<K: CacheKey, V: CacheValue> Trip<K, V> {
         Some(want)
     }
 
-    async fn run<T, F>(&self, attempt: Prepared<F>, deadline: Tick) -> Result<T, LoadError>
+    async fn run<T, F>(&self, attempt: Prepared<F>) -> Result<T, LoadError>
     where
         F: Future<Output = Result<T, LoadError>> + Unpin,
     {
@@ -212,27 +215,24 @@ impl<K: CacheKey, V: CacheValue> Trip<K, V> {
             attempt: Some(attempt?),
         };
         let result = match &mut running.attempt {
-            Some(attempt) => self.admit_and_run(attempt, deadline).await,
+            Some(attempt) => self.admit_and_run(attempt).await,
             None => Err(LoadError::new(ErrorKind::Cancelled)),
         };
         running.end(result)
     }
 
-    async fn admit_and_run<T, F>(
-        &self,
-        attempt: &mut Attempt<F>,
-        deadline: Tick,
-    ) -> Result<T, LoadError>
+    async fn admit_and_run<T, F>(&self, attempt: &mut Attempt<F>) -> Result<T, LoadError>
     where
         F: Future<Output = Result<T, LoadError>> + Unpin,
     {
-        if let Some(engine) = self.engine.upgrade() {
+        let deadline = {
+            let engine =
+                (self.engine.upgrade()).ok_or_else(|| LoadError::new(ErrorKind::Cancelled))?;
             let purposes = self.legs.iter().map(|leg| engine.purpose_of(&leg.ticket));
             attempt.seek_permit(&engine, purposes.min().unwrap_or(Purpose::Demand))?;
-        } else {
-            return Err(LoadError::new(ErrorKind::Cancelled));
-        }
-        attempt.time_from(self.clock.now());
+            attempt.time_from(self.clock.now());
+            self.clock.now() + engine.load_timeout()
+        };
         (attempt.run_until(|| self.engine.upgrade(), &self.clock, deadline)).await
     }
 
@@ -273,7 +273,8 @@ impl<K: CacheKey, V: CacheValue> Leg<K, V> {
         let Some(lifetime) = lifetime.ok().flatten() else {
             return;
         };
-        let is_open = || (engine.upgrade()).is_some_and(|engine| engine.is_open(&self.ticket));
+        let is_open =
+            || (engine.upgrade()).is_some_and(|engine| engine.is_open(&self.ticket, &self.key));
         if lease.fill(value, lifetime, &is_open).await == Verdict::Outdated
             && let Some(engine) = engine.upgrade()
         {

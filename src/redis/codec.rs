@@ -42,7 +42,11 @@ pub trait Codec<V>: Send + Sync + 'static {
 }
 
 /// The default format. It names each field, so a changed struct is never silently misread.
+///
+/// The other instances get what serde writes: a skipped field comes back as its default, and
+/// `Some` of a value that is written as nothing, such as `Some(None)`, comes back as `None`.
 #[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
 pub struct MessagePack;
 
 /// Far beyond real values, and shallow enough for a worker thread's stack.

@@ -30,8 +30,11 @@ impl Fault {
 
 impl From<RedisError> for Fault {
     fn from(error: RedisError) -> Self {
+        if error.kind() == ErrorKind::AuthenticationFailed {
+            // The server's own words may quote the password.
+            return Self::new(TierFault::Denied, "the user or password was refused");
+        }
         let kind = match error.code() {
-            _ if error.kind() == ErrorKind::AuthenticationFailed => TierFault::Denied,
             Some("NOAUTH" | "WRONGPASS" | "NOPERM") => TierFault::Denied,
             Some("READONLY" | "MOVED" | "ASK" | "TRYAGAIN" | "MASTERDOWN") => TierFault::NotMaster,
             Some("INCOMPATIBLE") => TierFault::Incompatible,

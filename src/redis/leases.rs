@@ -119,7 +119,7 @@ impl<V: Send + Sync + 'static> Lease<V> for Held<V> {
         let Some(line) = partition.line().await else {
             return Verdict::Keep;
         };
-        if !self.has_caught_up().await {
+        if is_open() && !self.has_caught_up().await {
             return Verdict::Keep;
         }
         let put = (partition.scripts).put(

@@ -46,6 +46,7 @@ where
             shelf: codec.map(shelf),
             peers: link,
             grace,
+            news: Mutex::default(),
             gone: Arc::default(),
         })
     })
@@ -69,6 +70,7 @@ impl Link {
             instance: Instance(unique()),
             built: Instant::now(),
             counters: Default::default(),
+            is_incompatible: AtomicBool::new(false),
             caught_up: Mutex::new(vec![Tick::ZERO; count.into()]),
         });
         let partition = |index: u16| {

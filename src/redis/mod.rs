@@ -35,6 +35,7 @@ mod outbox;
 mod partition;
 mod reader;
 mod scripts;
+mod sentinels;
 mod servers;
 mod session;
 mod shelf;

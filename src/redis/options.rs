@@ -36,6 +36,11 @@ pub(super) struct Options {
 }
 
 impl Options {
+    /// The most time that one load gives to looking in Redis, however many keys it has.
+    pub(super) fn longest_wait(&self) -> Duration {
+        self.max_lease_wait.saturating_add(self.patience)
+    }
+
     pub(super) fn new(config: &Config, access: &Access) -> Result<Self, ConfigError> {
         let partitions = config.redis_partitions.unwrap_or(1);
         let grace = config.redis_grace.unwrap_or(GRACE);

@@ -13,7 +13,7 @@ use super::options::Options;
 use super::outbox::{Number, Outbox, Pushed};
 use super::scripts::Scripts;
 use super::servers::Connection;
-use crate::sync::{AtomicU64, Mutex, Ordering};
+use crate::sync::{AtomicBool, AtomicU64, Mutex, Ordering};
 use crate::tier_stats::{TierCounters, TierFault};
 use crate::time::Tick;
 
@@ -27,6 +27,9 @@ pub(super) struct Common {
     pub(super) instance: Instance,
     pub(super) built: Instant,
     pub(super) counters: TierCounters,
+    /// Whether partition 0, which every fleet has, has refused this instance. Its other partitions
+    /// may be ones that the fleet's invalidations never reach.
+    pub(super) is_incompatible: AtomicBool,
     /// When each partition last knew that it had heard everything.
     pub(super) caught_up: Mutex<Vec<Tick>>,
 }
@@ -95,6 +98,19 @@ impl Partition {
         &self.common.counters
     }
 
+    pub(super) fn enter(&self, phase: Phase) {
+        if self.index == 0
+            && matches!(
+                phase,
+                Phase::Up(_) | Phase::Down(Some(TierFault::Incompatible))
+            )
+        {
+            let is_incompatible = matches!(phase, Phase::Down(_));
+            (self.common.is_incompatible).store(is_incompatible, Ordering::Relaxed);
+        }
+        self.phase.send_replace(phase);
+    }
+
     pub(super) fn send(&self, message: Message) {
         let pushed = self.outbox.lock().push(message);
         self.has_mail.notify_one();
@@ -128,6 +144,7 @@ impl Partition {
             self.briefly(reach(&self.phase, is_known)).await;
         }
         match &*self.phase.borrow() {
+            _ if self.common.is_incompatible.load(Ordering::Relaxed) => None,
             Phase::Up(line) if line.broken.borrow().is_none() => Some(line.clone()),
             _ => None,
         }

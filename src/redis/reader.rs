@@ -20,12 +20,13 @@ use super::partition::Partition;
 use super::scripts::Head;
 use super::servers::{Connection, Role};
 use super::url::Address;
-use crate::engine::{CacheKey, CacheValue, Engine};
+use crate::engine::{CacheKey, CacheValue, Change, Engine};
 use crate::panics::quietly;
 use crate::time::Tick;
 
 /// How often a reader makes sure that it has missed nothing, unless the grace is short.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
+const BRISKEST_POLL: Duration = Duration::from_millis(10);
 /// Two polls fit in the shortest grace that an entry gets.
 const POLLS_PER_GRACE: u32 = 4;
 /// The most messages in one read: a millisecond or two of work.
@@ -60,13 +61,13 @@ where
         quietly(|| match message {
             Message::Key(wire) | Message::Stale(wire) => match wire.decode::<K>() {
                 Some(key) if matches!(message, Message::Stale(_)) => {
-                    engine.mark_stale(engine.hash_of(&key), |stored| *stored == key);
+                    engine.hear(Change::Stale(&key))
                 }
-                Some(key) => drop(engine.invalidate(engine.hash_of(&key), |stored| *stored == key)),
+                Some(key) => engine.hear(Change::Key(&key)),
                 None => is_understood = false,
             },
-            Message::Tag(tag) => engine.invalidate_tag(tag),
-            Message::All => engine.invalidate_all(),
+            Message::Tag(tag) => engine.hear(Change::Tag(tag)),
+            Message::All => engine.hear(Change::All),
         });
         is_understood
     }
@@ -114,7 +115,7 @@ pub(super) struct Reader<'a> {
 impl Reader<'_> {
     pub(super) async fn follow(mut self) -> Result<Infallible, Fault> {
         let options = self.partition.options();
-        let interval = POLL_INTERVAL.min(options.grace / POLLS_PER_GRACE);
+        let interval = (options.grace / POLLS_PER_GRACE).clamp(BRISKEST_POLL, POLL_INTERVAL);
         loop {
             let began = Instant::now();
             while let Some(left) = interval.checked_sub(began.elapsed()) {

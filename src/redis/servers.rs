@@ -13,6 +13,7 @@ use redis::{
 };
 
 use super::fault::{Fault, within};
+use super::sentinels::Sentinels;
 use super::url::{Address, Credentials, Url};
 use crate::sync::Mutex;
 use crate::tier_stats::TierFault;
@@ -50,7 +51,7 @@ impl Connection {
 pub(super) struct Servers {
     url: Url,
     access: Access,
-    patience: Duration,
+    pub(super) patience: Duration,
     /// The masters and replicas of a Cluster, in case those in the URL are gone.
     discovered: Mutex<Vec<Address>>,
 }
@@ -68,8 +69,12 @@ impl Servers {
         Ok(servers)
     }
 
-    pub(super) fn has_sentinels(&self) -> bool {
-        self.url.service.is_some()
+    pub(super) fn sentinels(&self) -> Option<Sentinels<'_>> {
+        Some(Sentinels::new(
+            self,
+            self.url.service.as_ref()?,
+            &self.url.addresses,
+        ))
     }
 
     /// The master that holds `key`, and a connection to it. Each `attempt` begins with another
@@ -79,6 +84,9 @@ impl Servers {
         key: &[u8],
         attempt: usize,
     ) -> Result<(Address, Connection), Fault> {
+        if let Some(mut sentinels) = self.sentinels() {
+            return self.open(sentinels.elect(None).await?).await;
+        }
         let mut candidates = self.url.addresses.clone();
         let discovered = self.discovered.lock().clone();
         candidates.extend((discovered.into_iter()).filter(|one| !self.url.addresses.contains(one)));
@@ -99,45 +107,16 @@ impl Servers {
         first: &Address,
         key: &[u8],
     ) -> Result<(Address, Connection), Fault> {
-        let master = if self.has_sentinels() {
-            self.ask_sentinel(&self.connect(first, Role::Sentinel).await?)
-                .await?
-        } else {
-            let connection = self.connect(first, Role::Calls).await?;
-            match within(self.patience, self.ask_cluster(&connection, first, key)).await? {
-                Some(owner) if owner != *first => owner,
-                _ => return Ok((first.clone(), connection)),
-            }
-        };
+        let connection = self.connect(first, Role::Calls).await?;
+        match within(self.patience, self.ask_cluster(&connection, first, key)).await? {
+            Some(owner) if owner != *first => self.open(owner).await,
+            _ => Ok((first.clone(), connection)),
+        }
+    }
+
+    async fn open(&self, master: Address) -> Result<(Address, Connection), Fault> {
         let connection = self.connect(&master, Role::Calls).await?;
         Ok((master, connection))
-    }
-
-    /// The first Sentinel that answers.
-    pub(super) async fn any_sentinel(&self) -> Option<Connection> {
-        for address in &self.url.addresses {
-            if let Ok(connection) = self.connect(address, Role::Sentinel).await {
-                return Some(connection);
-            }
-        }
-        None
-    }
-
-    pub(super) async fn ask_sentinel(&self, sentinel: &Connection) -> Result<Address, Fault> {
-        let service = self.url.service.as_deref().unwrap_or_default();
-        let mut question = cmd("SENTINEL");
-        question.arg("get-master-addr-by-name").arg(service);
-        let master: Option<(String, u16)> =
-            within(self.patience, async { Ok(sentinel.ask(&question).await?) }).await?;
-        let unknown = || {
-            Fault::new(
-                TierFault::NotMaster,
-                format!("the Sentinels know no service {service:?}"),
-            )
-        };
-        master
-            .map(|(host, port)| Address::Tcp(host, port))
-            .ok_or_else(unknown)
     }
 
     /// The master of the key's slot, or `None` from a server that is in no Cluster.
@@ -147,11 +126,13 @@ impl Servers {
         asked: &Address,
         key: &[u8],
     ) -> Result<Option<Address>, Fault> {
-        let slot: i64 = match connection.ask(cmd("CLUSTER").arg("KEYSLOT").arg(key)).await {
+        let ranges: Vec<Vec<Value>> = match connection.ask(cmd("CLUSTER").arg("SLOTS")).await {
             Err(refusal) if refusal.code().is_some() => return Ok(None),
             answer => answer?,
         };
-        let ranges: Vec<Vec<Value>> = connection.ask(cmd("CLUSTER").arg("SLOTS")).await?;
+        let slot: i64 = connection
+            .ask(cmd("CLUSTER").arg("KEYSLOT").arg(key))
+            .await?;
         let (mut owner, mut all) = (None, Vec::new());
         for range in &ranges {
             let [Value::Int(first), Value::Int(last), nodes @ ..] = range.as_slice() else {
@@ -173,6 +154,8 @@ impl Servers {
     }
 
     pub(super) async fn connect(&self, address: &Address, role: Role) -> Result<Connection, Fault> {
+        #[cfg(feature = "redis-tls")]
+        self.choose_cryptography();
         let connecting = async {
             // The crate's own timeouts would cut a blocking read short.
             let config = (AsyncConnectionConfig::new().set_connection_timeout(None))
@@ -237,13 +220,19 @@ impl Servers {
 
 #[cfg(feature = "redis-tls")]
 impl Servers {
-    fn certificates(&self) -> redis::TlsCertificates {
+    fn choose_cryptography(&self) {
+        if !self.url.is_tls {
+            return;
+        }
         // Where a program links two providers and has chosen neither, rustls would panic.
         #[allow(
             deprecated,
             reason = "it builds anywhere, and a program can install another first"
         )]
         let _ = rustls::crypto::ring::default_provider().install_default();
+    }
+
+    fn certificates(&self) -> redis::TlsCertificates {
         let identity = self.access.identity.clone();
         redis::TlsCertificates {
             root_cert: self.access.roots.clone(),

@@ -14,6 +14,7 @@ use tokio::time::{sleep, timeout};
 
 use super::fault::{Fault, within};
 use super::leases::LeaseId;
+use super::message::Epoch;
 use super::partition::{Line, Partition, Phase, reach};
 use super::reader::{Audience, Bookmark, Reader};
 use super::scripts::{BATCH, LeaseAction};
@@ -40,7 +41,8 @@ type Ended = Result<Infallible, Fault>;
 #[derive(Default)]
 struct Memory {
     bookmark: Bookmark,
-    master: Option<Address>,
+    /// The last server, which is known by its epoch too, as another may take over its address.
+    master: Option<(Address, Epoch)>,
     /// Attempts since the last that recovered.
     failures: u32,
     /// The fault that was last logged, unless the recovery has been.
@@ -58,7 +60,7 @@ struct Post<'a>(&'a Partition);
 
 impl Drop for Post<'_> {
     fn drop(&mut self) {
-        self.0.phase.send_replace(Phase::Down(None));
+        self.0.enter(Phase::Down(None));
     }
 }
 
@@ -102,7 +104,7 @@ async fn stay_connected(partition: &Partition, audience: &dyn Audience, memory: 
     loop {
         let mut up_since = None;
         let Err(fault) = contained(session(partition, audience, memory, &mut up_since)).await;
-        partition.phase.send_replace(Phase::Down(Some(fault.kind)));
+        partition.enter(Phase::Down(Some(fault.kind)));
         partition.counters().errors.add(1);
         if memory.logged.replace(fault.kind) != Some(fault.kind) {
             let Fault { kind, detail, .. } = fault;
@@ -158,18 +160,23 @@ async fn session(
         address: &address,
         connection: servers.connect(&address, Role::Reader).await?,
     };
-    if memory.master.as_ref().is_some_and(|last| *last != address) {
-        partition.outbox.lock().repeat_recent();
-    }
     // First, so that this instance is never up while Redis holds what it has outdated.
     let backlog = partition.outbox.lock().last();
     while *partition.acknowledged.borrow() < backlog && send_batch(partition, &calls).await? {}
     reader.catch_up().await?;
+    let master = (address.clone(), partition.applied.borrow().epoch);
+    if memory
+        .master
+        .replace(master.clone())
+        .is_some_and(|last| last != master)
+    {
+        partition.outbox.lock().repeat_recent();
+    }
 
     let line = Line::new(calls);
     partition.counters().connections.add(1);
-    partition.phase.send_replace(Phase::Up(line.clone()));
-    (*up_since, memory.master) = (Some(Instant::now()), Some(address.clone()));
+    partition.enter(Phase::Up(line.clone()));
+    *up_since = Some(Instant::now());
     if memory.logged.take().is_some() {
         let (cache, index) = (&partition.common.cache, partition.index);
         log::info!("cache {cache:?}: Redis is back for partition {index}, at {address}");
@@ -249,21 +256,17 @@ async fn tend(
 /// A master that the Sentinels have replaced goes on answering until they reach it. While none of
 /// them answers, it is believed.
 async fn watch_master(partition: &Partition, master: &Address) -> Ended {
-    let servers = &partition.options().servers;
-    if !servers.has_sentinels() {
+    let Some(mut sentinels) = partition.options().servers.sentinels() else {
         return std::future::pending().await;
-    }
+    };
     loop {
-        if let Some(sentinel) = servers.any_sentinel().await {
-            while let Ok(chosen) = servers.ask_sentinel(&sentinel).await {
-                if chosen != *master {
-                    let detail = format!("the Sentinels have chosen {chosen} over {master}");
-                    return Err(Fault::new(TierFault::NotMaster, detail));
-                }
-                sleep(BEAT).await;
-            }
-        }
         sleep(BEAT).await;
+        if let Ok(chosen) = sentinels.elect(Some(master)).await
+            && chosen != *master
+        {
+            let detail = format!("the Sentinels have chosen {chosen} over {master}");
+            return Err(Fault::new(TierFault::NotMaster, detail));
+        }
     }
 }
 

@@ -16,7 +16,7 @@ use super::names::{WireKey, tag_field};
 use super::partition::Partition;
 use super::scripts::{Answer, BATCH, Patience, Question, Token};
 use crate::engine::{CacheKey, CacheValue, Claim, Past, Shelf, Want};
-use crate::panics::contain;
+use crate::panics::{contain, discard};
 use crate::time::Span;
 
 /// A waiter asks again after a pause that doubles between these: soon for a quick origin, and
@@ -104,8 +104,7 @@ where
     }
 
     fn longest_wait(&self) -> Span {
-        let options = &self.link.common.options;
-        (options.max_lease_wait.saturating_add(options.patience)).into()
+        self.link.common.options.longest_wait().into()
     }
 }
 
@@ -139,6 +138,7 @@ impl<V: CacheValue> Visit<'_, V> {
     ) -> Option<()> {
         let mut pause = FIRST_PAUSE;
         while !batch.is_empty() {
+            (self.began.elapsed() < partition.options().longest_wait()).then_some(())?;
             let patience = match self.began.elapsed() < partition.options().max_lease_wait {
                 true => Patience::Waiting,
                 false => Patience::Spent,
@@ -162,7 +162,7 @@ impl<V: CacheValue> Visit<'_, V> {
                     }
                     Answer::Lease => self.hold(partition, open, token, position),
                     Answer::Wait(_) if (self.excuse)(index) => Claim::Excused,
-                    Answer::Wait(_) | Answer::Later if patience == Patience::Spent => continue,
+                    Answer::Wait(_) if patience == Patience::Spent => continue,
                     Answer::Wait(granted) => {
                         if !std::mem::replace(&mut open.has_waited, true) {
                             partition.counters().lease_waits.add(1);
@@ -234,10 +234,14 @@ impl<V: CacheValue> Visit<'_, V> {
     fn into_claims(self) -> Vec<Claim<V>> {
         let (now, counters) = (Instant::now(), &self.shelf.link.common.counters);
         let up_to_date = |(mut claim, asked): (Claim<V>, Instant)| {
-            match &mut claim {
-                Claim::Found(_, past) => *past = past.after(now.duration_since(asked).into()),
-                Claim::Load(None) => counters.bypasses.add(1),
-                Claim::Load(Some(_)) | Claim::Excused => {}
+            if let Claim::Found(_, past) = &mut claim {
+                *past = past.after(now.duration_since(asked).into());
+                if past.remaining == Some(Span(0)) {
+                    discard(std::mem::replace(&mut claim, Claim::Load(None)));
+                }
+            }
+            if let Claim::Load(None) = claim {
+                counters.bypasses.add(1);
             }
             claim
         };

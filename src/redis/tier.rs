@@ -34,6 +34,8 @@ impl Tier {
     /// | Sentinel | `redis+sentinel://user:password@one:26379,two:26379/service/0` |
     ///
     /// The login, port and database are optional. `rediss` in place of `redis` asks for TLS.
+    /// That uses the process's rustls provider: install yours before a cache is built, or the
+    /// first connection installs `ring`.
     pub fn builder(url: impl AsRef<str>) -> TierBuilder {
         let mut config = Config::default();
         config.redis_url = Some(url.as_ref().to_owned());

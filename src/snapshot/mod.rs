@@ -91,7 +91,8 @@ where
     ///
     /// A file that is missing, damaged, foreign, newer or of other types leaves the cache as it
     /// was. A restore must never undo a write, so it is refused once the cache has been written to,
-    /// loaded into, invalidated or restored, and any of those during it stops it.
+    /// loaded into, invalidated or restored, and any of those during it stops it. What other
+    /// instances invalidate through a Redis tier is skipped instead, unless they clear the cache.
     pub fn restore(&self, path: impl AsRef<Path>) -> Result<u64, SnapshotError>
     where
         K: DeserializeOwned,

@@ -1,0 +1,69 @@
+//! Asks the Sentinels which server is the master.
+//!
+//! All are asked, since one that is cut off from the rest goes on naming the old master.
+
+use futures_util::future::join_all;
+use redis::cmd;
+
+use super::fault::{Fault, within};
+use super::servers::{Connection, Role, Servers};
+use super::url::Address;
+use crate::tier_stats::TierFault;
+
+pub(super) struct Sentinels<'a> {
+    servers: &'a Servers,
+    service: &'a str,
+    /// Each with its connection, while that works.
+    members: Vec<(&'a Address, Option<Connection>)>,
+}
+
+impl<'a> Sentinels<'a> {
+    pub(super) fn new(servers: &'a Servers, service: &'a str, addresses: &'a [Address]) -> Self {
+        Self {
+            servers,
+            service,
+            members: addresses.iter().map(|address| (address, None)).collect(),
+        }
+    }
+
+    /// The master that most of those who answer name. A tie goes to `incumbent`.
+    pub(super) async fn elect(&mut self, incumbent: Option<&Address>) -> Result<Address, Fault> {
+        let (servers, service) = (self.servers, self.service);
+        let ballots = (self.members.iter_mut())
+            .map(|(address, connection)| ask(servers, service, address, connection));
+        let ballots = join_all(ballots).await;
+        let votes = || ballots.iter().flatten();
+        let support = |one| {
+            (
+                votes().filter(|&vote| vote == one).count(),
+                Some(one) == incumbent,
+            )
+        };
+        match votes().max_by_key(|&one| support(one)) {
+            Some(master) => Ok(master.clone()),
+            None => (ballots.into_iter().next()).unwrap_or_else(|| Err(Fault::bad_reply())),
+        }
+    }
+}
+
+async fn ask(
+    servers: &Servers,
+    service: &str,
+    address: &Address,
+    kept: &mut Option<Connection>,
+) -> Result<Address, Fault> {
+    let connection = match kept.take() {
+        Some(connection) => connection,
+        None => servers.connect(address, Role::Sentinel).await?,
+    };
+    let mut question = cmd("SENTINEL");
+    question.arg("get-master-addr-by-name").arg(service);
+    let asking = async { Ok(connection.ask(&question).await?) };
+    let master: Option<(String, u16)> = within(servers.patience, asking).await?;
+    *kept = Some(connection);
+    let (host, port) = master.ok_or_else(|| {
+        let detail = format!("the Sentinel at {address} knows no service {service:?}");
+        Fault::new(TierFault::NotMaster, detail)
+    })?;
+    Ok(Address::Tcp(host, port))
+}
