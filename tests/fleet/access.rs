@@ -13,7 +13,7 @@ const ESCAPED: &str = "p%40ss%2Fw%3Ard%231";
 const NEEDED: &str =
     "+eval +evalsha +xread +xadd +time +hget +hmget +hset +hdel +unlink +pttl +pexpire";
 /// What it also tries: to notice restarts, to name its connections, and to detect a Cluster.
-const WANTED: &str = "+info +client|setname +cluster|keyslot";
+const WANTED: &str = "+info +client|setname +cluster|slots";
 
 fn locked() -> Fleet {
     Fleet::on(Server::start_with(&["--requirepass", PASSWORD]))
