@@ -226,6 +226,18 @@ const MAX_VIOLATIONS: usize = 100;
 /// Checks the record of a cache that has since been emptied.
 pub fn check(events: &[Event], terms: Terms) -> Vec<Violation> {
     let lives = lives(events);
+    let by_value = (0..).zip(&lives).filter_map(|(value, life)| {
+        let rule = miscounted(life, terms)?;
+        let evidence = format!("value {value}{}", story(events, Some(value)));
+        Some(Violation::new(rule, evidence))
+    });
+    let by_event = check_answers(events, terms).into_iter();
+    by_event.chain(by_value).take(MAX_VIOLATIONS).collect()
+}
+
+/// Checks only what a cache answered and gave notice of, so its values need not be counted.
+pub fn check_answers(events: &[Event], terms: Terms) -> Vec<Violation> {
+    let lives = lives(events);
     let writes = Floors::new(events, Promise::NeverServed);
     let marks = Floors::new(events, Promise::NeverLoaded);
 
@@ -257,19 +269,10 @@ pub fn check(events: &[Event], terms: Terms) -> Vec<Violation> {
             _ => return None,
         };
         let write = write.map_or(String::new(), |write| format!("\n  after {write:?}"));
-        Some((rule, format!("{event:?}{write}"), value_of(event)))
+        let story = story(events, value_of(event));
+        Some(Violation::new(rule, format!("{event:?}{write}{story}")))
     });
-    let by_value = (0..).zip(&lives).filter_map(|(value, life)| {
-        Some((
-            miscounted(life, terms)?,
-            format!("value {value}"),
-            Some(value),
-        ))
-    });
-    let found = by_event.chain(by_value).take(MAX_VIOLATIONS);
-    found
-        .map(|(rule, what, value)| Violation::new(rule, what + &story(events, value)))
-        .collect()
+    by_event.take(MAX_VIOLATIONS).collect()
 }
 
 fn is_expected(kind: ErrorKind) -> bool {
