@@ -76,8 +76,11 @@ where
     /// due. So clone what its future needs inside the closure, and a hit clones nothing.
     ///
     /// The cache owns the future: it goes on, and its result is stored, even if every caller is
-    /// dropped. It may move to a task of its own, so it must not rely on task-locals. With
-    /// values shared through Redis, it is dropped unpolled if another instance has the value.
+    /// dropped. It may move to a task of its own, so it must not rely on task-locals.
+    ///
+    /// With values shared through Redis, a miss calls `load` only once Redis has said that the
+    /// origin is needed; a caller who is not polled within a second of that loses its turn. For a
+    /// refresh, or if the caller is dropped, it is called at once, and its future may go unpolled.
     ///
     /// # Errors
     ///

@@ -130,6 +130,10 @@ mod manual {
     #[doc = include_str!("../docs/snapshots.md")]
     struct Snapshots;
 
+    #[cfg(feature = "redis")]
+    #[doc = include_str!("../docs/fleet.md")]
+    struct Fleet;
+
     #[doc = include_str!("../docs/operations.md")]
     struct Operations;
 

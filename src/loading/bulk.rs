@@ -8,7 +8,7 @@ use super::Loads;
 use super::call::LoadFuture;
 use super::loader::Origin;
 use super::manifest::Manifest;
-use super::relay::relay;
+use super::relay::relay_all;
 use super::runtime::Runtime;
 use crate::engine::{Boarding, CacheKey, CacheValue, Engine, Freshness, Outcome, Pilot, Waiter};
 use crate::error::{Error, ErrorKind};
@@ -93,7 +93,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             let can_load = load.as_ref().map(|_| ()).ok_or(ErrorKind::Cancelled);
             match self.gather_all(keys, &mut gathering, can_load) {
                 Some((manifest, runtime)) if self.engine.shares_values() => {
-                    relay(self.engine, runtime, manifest, &mut load).await;
+                    relay_all(self.engine, runtime, manifest, &mut load).await;
                 }
                 Some((manifest, runtime)) => {
                     if let Some(load) = load.take() {

@@ -6,15 +6,17 @@ use std::task::{Context, Poll, Waker, ready};
 use super::Loads;
 use super::attempt::{Attempt, Kind};
 use super::batch::Batcher;
+use super::job;
+use super::relay::Cue;
 use super::runtime::Runtime;
 use super::source::Source;
-use super::{job, trip};
+use super::trip::{self, Driver, Trip};
 use crate::engine::cycle::{Edge, LoadId};
 use crate::engine::{
-    Boarding, CacheKey, CacheValue, Detail, Freshness, Outcome, Pilot, Refresh, Terms, Ticket,
-    Waiter,
+    Boarding, CacheKey, CacheValue, Detail, Freshness, Loaded, Outcome, Pilot, Refresh, Terms,
+    Ticket, Waiter,
 };
-use crate::error::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind, LoadError};
 use crate::key::Key;
 use crate::panics::{Panic, contain, discard, quietly};
 use crate::policy::KeyHash;
@@ -33,8 +35,41 @@ pub(crate) enum Step<K, V, L, D> {
 pub(crate) struct Waiting<K, V, L> {
     waiter: Waiter<V>,
     occasion: Occasion,
-    /// A caller who joined keeps its means, in case the leader hands it the turn.
+    /// What the outcome will count as: `Loaded` or `Joined`.
+    status: Status,
+    /// A caller keeps its means until they are used, in case it is handed the turn.
     spare: Option<Request<K, L>>,
+    /// A leader's cue to use them, and how to, which `Drop` could not otherwise know.
+    cue: Option<(KeyCue<K, V>, Respond<K, V, L>)>,
+}
+
+type KeyCue<K, V> = Cue<K, V, (), Loaded<V>>;
+type Respond<K, V, L> = fn(KeyCue<K, V>, Request<K, L>);
+
+impl<K, V, L> Waiting<K, V, L> {
+    fn new(waiter: Waiter<V>, occasion: Occasion, status: Status) -> Box<Self> {
+        Box::new(Self {
+            waiter,
+            occasion,
+            status,
+            spare: None,
+            cue: None,
+        })
+    }
+
+    fn answer_cue(&mut self) {
+        if let Some((cue, respond)) = self.cue.take().filter(|(cue, _)| cue.is_open())
+            && let Some(request) = self.spare.take()
+        {
+            respond(cue, request);
+        }
+    }
+}
+
+impl<K, V, L> Drop for Waiting<K, V, L> {
+    fn drop(&mut self) {
+        self.answer_cue();
+    }
 }
 
 struct Request<K, L> {
@@ -113,16 +148,21 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
     pub(super) fn poll_waiting<L: Source<K, V>, D: Detail>(
         self,
         waiting: &mut Box<Waiting<K, V, L>>,
-        cx: &Context<'_>,
+        cx: &mut Context<'_>,
     ) -> Poll<Fetched<V, D>> {
         loop {
+            match waiting.cue.as_mut().map(|(cue, _)| cue.poll(cx)) {
+                Some(Poll::Ready(Some(()))) => waiting.answer_cue(),
+                Some(Poll::Ready(None)) => waiting.cue = None,
+                Some(Poll::Pending) | None => {}
+            }
             let outcome = ready!(waiting.waiter.poll(cx));
             let Some(Request { hash, key, source }) = waiting.spare.take() else {
-                return Poll::Ready(self.fetched(outcome, Status::Loaded, waiting.occasion));
+                return Poll::Ready(self.fetched(outcome, waiting.status, waiting.occasion));
             };
             if !outcome.as_ref().is_err_and(Error::is_handed_over) {
                 discard(key);
-                return Poll::Ready(self.fetched(outcome, Status::Joined, waiting.occasion));
+                return Poll::Ready(self.fetched(outcome, waiting.status, waiting.occasion));
             }
             let occasion = if waiting.occasion == Occasion::Reload {
                 Occasion::Reload
@@ -167,11 +207,9 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 return self.lead(&means, ticket, request, old, occasion);
             }
             Boarding::Join(waiter) => {
-                return Step::Wait(Box::new(Waiting {
-                    waiter,
-                    occasion,
-                    spare: Some(request),
-                }));
+                let mut waiting = Waiting::new(waiter, occasion, Status::Joined);
+                waiting.spare = Some(request);
+                return Step::Wait(waiting);
             }
             Boarding::Arrived(answer) => Ok(answer),
             Boarding::Refused(outcome) => outcome,
@@ -223,14 +261,17 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         old: Option<V>,
         occasion: Occasion,
     ) -> Step<K, V, L, D> {
+        if L::STARTS_EAGERLY && self.engine.shares_values() {
+            return self.lead_on_cue(runtime, ticket, request, occasion);
+        }
         let (Request { key, source, .. }, id) = (request, ticket.id());
         let edge = Edge::from_current(id);
         let wait = |outcome, edge| {
-            Step::Wait(Box::new(Waiting {
-                waiter: Waiter::new(id, outcome, edge),
+            Step::Wait(Waiting::new(
+                Waiter::new(id, outcome, edge),
                 occasion,
-                spare: None,
-            }))
+                Status::Loaded,
+            ))
         };
         if let Some(batcher) = self
             .batcher(&source)
@@ -286,6 +327,35 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             Status::Loaded,
             occasion,
         ))
+    }
+
+    /// Leads a miss by way of the shelf, and calls the closure only if the origin is needed.
+    #[inline(never)]
+    fn lead_on_cue<L: Source<K, V>, D: Detail>(
+        self,
+        runtime: &Runtime,
+        ticket: Ticket,
+        request: Request<K, L>,
+        occasion: Occasion,
+    ) -> Step<K, V, L, D> {
+        let (engine, id) = (self.engine, ticket.id());
+        let key = match contain(|| request.key.clone()) {
+            Ok(key) => key,
+            Err(panic) => {
+                let outcome = engine.finish_in_place(ticket, Err(LoadError::panicked(panic)));
+                return Step::Done(self.fetched(outcome, Status::Loaded, occasion));
+            }
+        };
+        let edge = Edge::from_current(id);
+        let (cue, prompter) = Cue::new(engine, runtime, (id, Purpose::Demand, Kind::Miss));
+        let trip = Trip::new(engine, [(key, ticket)], Driver::Task);
+        let outcome = trip.spawn(engine, runtime, |trip| trip.load_one(prompter.ask(())));
+        let mut waiting = Waiting::new(Waiter::new(id, outcome, edge), occasion, Status::Loaded);
+        waiting.spare = Some(request);
+        waiting.cue = Some((cue, |cue, Request { key, source, .. }| {
+            cue.answer(|| source.start(key, None));
+        }));
+        Step::Wait(waiting)
     }
 
     /// The caller has its answer, so nothing that goes wrong here is its concern.

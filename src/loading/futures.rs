@@ -47,7 +47,7 @@ impl<K: CacheKey, V: CacheValue, S: BuildHasher, Q: Key<K, M>, M, L: Source<K, V
     Fetch<'_, K, V, S, Q, M, L>
 {
     #[inline]
-    fn poll(&mut self, cx: &Context<'_>) -> Poll<Result<V, Error>> {
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<V, Error>> {
         if let Some((key, source)) = self.request.take() {
             match self.loads.fetch(hash_key(self.hasher, &key), key, source) {
                 Step::Done(fetched) => return Poll::Ready(fetched.map(|(value, (), _)| value)),
@@ -58,7 +58,7 @@ impl<K: CacheKey, V: CacheValue, S: BuildHasher, Q: Key<K, M>, M, L: Source<K, V
     }
 
     #[inline(never)]
-    fn poll_waiting(&mut self, cx: &Context<'_>) -> Poll<Result<V, Error>> {
+    fn poll_waiting(&mut self, cx: &mut Context<'_>) -> Poll<Result<V, Error>> {
         let Some(waiting) = &mut self.waiting else {
             return Poll::Pending;
         };

@@ -1,6 +1,6 @@
 //! A load that its caller drives, because its future borrows.
 
-use std::future::poll_fn;
+use std::future::{poll_fn, ready};
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
@@ -114,7 +114,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             Pinned(load)
         });
         let trip = Trip::new(self.engine, [(key, ticket)], Driver::Caller);
-        trip.load_one(attempt).await;
+        trip.load_one(ready(Some(attempt))).await;
         let answer = poll_fn(|cx| waiter.poll(cx)).await?;
         Ok(answer.accept(self.engine.counters()))
     }

@@ -1,19 +1,23 @@
-//! A bulk call's closure, kept by its caller until the shelf has said which keys need the origin.
+//! A caller's closure, kept by the caller until the shelf has said that the origin is needed.
 //!
-//! The closure may borrow, so the trip's task cannot have it. The task sends the keys, and the
-//! caller sends back the future.
+//! The closure may borrow, so the trip's task cannot have it; and it may begin a request as soon as
+//! it is called. So the task gives a cue, and the caller answers with the future. A caller who is
+//! dropped first answers at once, and the future is never polled if it proves needless.
 
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
 
-use super::attempt::Attempt;
+use super::attempt::{Attempt, Kind};
 use super::call::LoadFuture;
 use super::job::Flights;
 use super::manifest::Manifest;
 use super::runtime::Runtime;
-use super::trip::Driver;
+use super::trip::{Driver, Prepared};
+use crate::engine::cycle::LoadId;
 use crate::engine::{CacheKey, CacheValue, Engine};
 use crate::error::{ErrorKind, LoadError};
 use crate::panics::{contain, discard};
@@ -22,71 +26,118 @@ use crate::values::Purpose;
 /// A caller who takes longer to answer is no longer being polled, and loses its turn.
 const PATIENCE: Duration = Duration::from_secs(1);
 
-/// The duty to answer the task's question, even if the caller is dropped before it comes.
-struct Relay<K, A: FnOnce(Vec<K>)> {
-    question: oneshot::Receiver<Vec<K>>,
-    all_keys: Vec<K>,
-    answer: Option<A>,
+/// The caller's end: it is asked a `Q`, and answers with a future of `T`.
+pub(super) struct Cue<K, V, Q, T> {
+    question: oneshot::Receiver<Q>,
+    reply: oneshot::Sender<Prepared<LoadFuture<T>>>,
+    engine: Arc<Engine<K, V>>,
+    runtime: Runtime,
+    load: (LoadId, Purpose, Kind),
 }
 
-impl<K, A: FnOnce(Vec<K>)> Relay<K, A> {
-    fn answer(&mut self, keys: Option<Vec<K>>) {
-        if let Some((answer, keys)) = self.answer.take().zip(keys) {
-            answer(keys);
-        }
+/// The task's end.
+pub(super) struct Prompter<Q, T> {
+    ask: oneshot::Sender<Q>,
+    replied: oneshot::Receiver<Prepared<LoadFuture<T>>>,
+}
+
+impl<Q, T> Prompter<Q, T> {
+    pub(super) async fn ask(self, question: Q) -> Option<Prepared<LoadFuture<T>>> {
+        discard(self.ask.send(question));
+        tokio::time::timeout(PATIENCE, self.replied)
+            .await
+            .ok()?
+            .ok()
     }
 }
 
-impl<K, A: FnOnce(Vec<K>)> Drop for Relay<K, A> {
-    /// If it is too soon to know which keys are needed, the future is made for all of them, and is
-    /// never polled if none is.
-    fn drop(&mut self) {
-        let keys = match self.question.try_recv() {
-            Ok(keys) => Some(keys),
-            Err(oneshot::error::TryRecvError::Empty) => Some(std::mem::take(&mut self.all_keys)),
-            Err(oneshot::error::TryRecvError::Closed) => None,
+impl<K, V, Q, T> Cue<K, V, Q, T> {
+    pub(super) fn new(
+        engine: &Arc<Engine<K, V>>,
+        runtime: &Runtime,
+        load: (LoadId, Purpose, Kind),
+    ) -> (Self, Prompter<Q, T>) {
+        let ((ask, question), (reply, replied)) = (oneshot::channel(), oneshot::channel());
+        let cue = Self {
+            question,
+            reply,
+            engine: engine.clone(),
+            runtime: runtime.clone(),
+            load,
         };
-        self.answer(keys);
-        self.all_keys.drain(..).for_each(discard);
+        (cue, Prompter { ask, replied })
+    }
+
+    /// The question, or `None` if there will be none. It must not be polled after that.
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Q>> {
+        Pin::new(&mut self.question).poll(cx).map(Result::ok)
+    }
+
+    /// Whether the task could still use an answer.
+    pub(super) fn is_open(&self) -> bool {
+        !self.reply.is_closed()
+    }
+
+    pub(super) fn answer(self, make: impl FnOnce() -> LoadFuture<T>) {
+        let (id, purpose, kind) = self.load;
+        let prepare = || Attempt::prepare(&self.engine, id, purpose, kind, make);
+        discard(self.reply.send(self.runtime.enter(prepare)));
+    }
+}
+
+type BulkCue<K, V> = Cue<K, V, Vec<K>, Vec<(K, V)>>;
+
+/// A bulk caller's duty to answer, which it does as it ends.
+struct Duty<'a, K, V, F: FnOnce(Vec<K>) -> LoadFuture<Vec<(K, V)>>> {
+    cue: Option<BulkCue<K, V>>,
+    /// All of the manifest's, until the task names those that it needs.
+    keys: Vec<K>,
+    load: &'a mut Option<F>,
+}
+
+impl<K, V, F: FnOnce(Vec<K>) -> LoadFuture<Vec<(K, V)>>> Drop for Duty<'_, K, V, F> {
+    fn drop(&mut self) {
+        if let Some(cue) = self
+            .cue
+            .take_if(|cue| cue.is_open() && !self.keys.is_empty())
+            && let Some(load) = self.load.take()
+        {
+            cue.answer(|| load(std::mem::take(&mut self.keys)));
+        }
+        self.keys.drain(..).for_each(discard);
     }
 }
 
 /// Starts the manifest's flights, and takes `load` if they need it.
-pub(super) async fn relay<K: CacheKey, V: CacheValue>(
+pub(super) async fn relay_all<K: CacheKey, V: CacheValue>(
     engine: &Arc<Engine<K, V>>,
     runtime: Runtime,
     manifest: Manifest<K>,
     load: &mut Option<impl FnOnce(Vec<K>) -> LoadFuture<Vec<(K, V)>>>,
 ) {
-    let (id, (purpose, kind)) = (manifest.id, manifest.grounds(engine));
-    let Ok(all_keys) = contain(|| manifest.keys().cloned().collect()) else {
+    let (purpose, kind) = manifest.grounds(engine);
+    let Ok(keys) = contain(|| manifest.keys().cloned().collect()) else {
         return manifest.finish(engine, Err(LoadError::new(ErrorKind::Panicked)));
     };
-    let ((ask, question), (reply, replied)) = (oneshot::channel(), oneshot::channel());
-    let call = |keys| async {
-        discard(ask.send(keys));
-        tokio::time::timeout(PATIENCE, replied).await.ok()?.ok()
-    };
+    let (cue, prompter) = Cue::new(engine, &runtime, (manifest.id, purpose, kind));
     let driver = match purpose {
         Purpose::Demand => Driver::Relay,
         Purpose::Background => Driver::Task,
     };
     let trip = manifest.into_trip(engine, driver);
-    trip.spawn(engine, &runtime, |trip| trip.load_many(call));
+    trip.spawn(engine, &runtime, |trip| {
+        trip.load_many(|keys| prompter.ask(keys))
+    });
 
-    let mut relay = Relay {
-        question,
-        all_keys,
-        answer: Some(move |keys| {
-            if let Some(load) = load.take_if(|_| !reply.is_closed()) {
-                let prepare = || Attempt::prepare(engine, id, purpose, kind, || load(keys));
-                discard(reply.send(runtime.enter(prepare)));
-            }
-        }),
+    let mut duty = Duty {
+        cue: Some(cue),
+        keys,
+        load,
     };
     // A caller whose keys only need refreshing has its values, and must not wait for the shelf.
-    if purpose == Purpose::Demand {
-        let keys = (&mut relay.question).await;
-        relay.answer(keys.ok());
+    if let Some(cue) = duty.cue.as_mut().filter(|_| purpose == Purpose::Demand) {
+        let needed = std::future::poll_fn(|cx| cue.poll(cx)).await;
+        let all = std::mem::replace(&mut duty.keys, needed.unwrap_or_default());
+        all.into_iter().for_each(discard);
     }
 }

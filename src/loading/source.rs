@@ -14,6 +14,9 @@ pub(crate) trait Source<K, V> {
     /// Whether `start` has a use for the old value, which costs a clone.
     const WANTS_OLD: bool;
 
+    /// Whether `start` runs users' code, which may begin a request before its future is polled.
+    const STARTS_EAGERLY: bool = true;
+
     fn start(self, key: K, old: Option<V>) -> LoadFuture<Loaded<V>>;
 
     /// The loader whose batches this load can join.
@@ -57,6 +60,7 @@ where
 
 impl<K: CacheKey, V: CacheValue> Source<K, V> for &Arc<Origin<K, V>> {
     const WANTS_OLD: bool = true;
+    const STARTS_EAGERLY: bool = false;
 
     fn bulk_origin(&self) -> Option<&Arc<Origin<K, V>>> {
         self.loads_in_bulk.then_some(self)

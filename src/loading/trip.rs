@@ -4,6 +4,7 @@
 //! It holds no permit while it waits for the shelf, and that time does not count toward
 //! `load_timeout`: trouble there must never fail a read.
 
+use std::future::ready;
 use std::pin::pin;
 use std::sync::{Arc, Weak};
 
@@ -61,7 +62,7 @@ pub(super) struct Trip<K: CacheKey, V: CacheValue> {
     _waits: Vec<Edge>,
 }
 
-/// Loads one key in a task, and returns where its outcome will appear.
+/// Loads one key in a task, with a future made now, and returns where its outcome will appear.
 pub(super) fn spawn_one<K: CacheKey, V: CacheValue>(
     engine: &Arc<Engine<K, V>>,
     runtime: &Runtime,
@@ -71,14 +72,14 @@ pub(super) fn spawn_one<K: CacheKey, V: CacheValue>(
     kind: Kind,
     start: impl FnOnce(K) -> LoadFuture<Loaded<V>>,
 ) -> Arc<Latch<Outcome<V>>> {
-    // The closure may borrow, so it cannot wait to see whether it is needed.
     let prepare = || Attempt::prepare(engine, ticket.id(), purpose, kind, || start(key.clone()));
     let attempt = runtime.enter(prepare);
     let driver = match (purpose, kind) {
         (Purpose::Demand, Kind::Refresh) => Driver::Reload,
         _ => Driver::Task,
     };
-    Trip::new(engine, [(key, ticket)], driver).spawn(engine, runtime, |trip| trip.load_one(attempt))
+    Trip::new(engine, [(key, ticket)], driver)
+        .spawn(engine, runtime, |trip| trip.load_one(ready(Some(attempt))))
 }
 
 impl<K: CacheKey, V: CacheValue> Trip<K, V> {
@@ -130,7 +131,8 @@ impl<K: CacheKey, V: CacheValue> Trip<K, V> {
         outcome
     }
 
-    pub(super) async fn load_one<F>(mut self, attempt: Prepared<F>)
+    /// `call` is awaited only if the origin is needed.
+    pub(super) async fn load_one<F>(mut self, call: impl Future<Output = Option<Prepared<F>>>)
     where
         F: Future<Output = Result<Loaded<V>, LoadError>> + Unpin,
     {
@@ -138,6 +140,9 @@ impl<K: CacheKey, V: CacheValue> Trip<K, V> {
         if !self.legs.is_empty() {
             // Boxed, so that the task of a shared hit is small.
             Box::pin(async {
+                let Some(attempt) = call.await else {
+                    return self.driver = Driver::Caller;
+                };
                 let result = self.run(attempt).await;
                 self.deposit(vec![result]).await;
             })

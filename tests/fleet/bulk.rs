@@ -146,3 +146,26 @@ async fn batched_misses_load_only_what_is_not_shared() {
     }
     assert_eq!(fleet.origin.batches(), [vec![0, 1, 2, 3], vec![4, 5]]);
 }
+
+#[tokio::test]
+async fn values_too_large_for_one_reply_come_in_several() {
+    let fleet = Fleet::new();
+    let join = || {
+        let builder = cortado::AsyncCache::<u64, String>::builder().name("pages");
+        let builder = builder.max_capacity(100).expire_after_write(LIFETIME);
+        builder
+            .redis_shared(fleet.tier().build().unwrap())
+            .build()
+            .unwrap()
+    };
+    let (a, b) = (join(), join());
+    let pages = |keys: Vec<u64>| async {
+        Ok(keys
+            .into_iter()
+            .map(|key| (key, "x".repeat(900_000)))
+            .collect())
+    };
+    a.get_all_with(0..8, pages).await.unwrap();
+    assert_eq!(b.get_all_with(0..9, pages).await.unwrap().len(), 9);
+    assert_eq!((stats(&b).shared_hits, stats(&b).shared_misses), (8, 1));
+}

@@ -99,3 +99,35 @@ async fn instances_follow_a_sentinel_failover_and_repeat_their_recent_invalidati
     dropped(&b, KEY).await;
     fleet.assert_coherent(&a, &b, OTHER).await;
 }
+
+#[tokio::test]
+async fn recent_invalidations_are_repeated_to_a_new_master_at_the_old_address() {
+    let (fleet, successor) = (Fleet::new(), Server::start());
+    let (writer, address) = fleet.join_by_proxy().await;
+    let reader = fleet.join_by(tier(&successor.url())).await;
+    load(&reader, KEY).await;
+    fleet.change(&writer, KEY, SECOND).await;
+
+    address.retarget(successor.port());
+    address.cut();
+    address.heal();
+    dropped(&reader, KEY).await;
+    assert_eq!(load(&reader, KEY).await, SECOND);
+}
+
+#[tokio::test]
+async fn the_majority_of_the_sentinels_is_believed() {
+    let (fleet, deposed) = (Fleet::new(), Server::start());
+    let sentinels = [&deposed, &fleet.server, &fleet.server].map(|master| {
+        let watch = format!("sentinel monitor shop 127.0.0.1 {} 9\n", master.port());
+        Server::start_configured(&watch, &["--sentinel"])
+    });
+    let hosts = sentinels
+        .each_ref()
+        .map(|one| format!("127.0.0.1:{}", one.port()));
+    let url = format!("redis+sentinel://{}/shop", hosts.join(","));
+    let cache = fleet.join_by(tier(&url)).await;
+    fleet
+        .assert_coherent(&cache, &fleet.join().await, KEY)
+        .await;
+}

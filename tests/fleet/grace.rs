@@ -166,3 +166,18 @@ async fn restored_entries_live_for_a_grace_from_their_save_even_when_connected()
     outlast_grace_connected(&fleet, &restored).await;
     assert_eq!(count_held(&restored, 0..KEYS), 0);
 }
+
+#[tokio::test]
+async fn a_restore_skips_what_the_others_have_invalidated_and_takes_the_rest() {
+    let fleet = Fleet::new();
+    let (saver, path) = (fleet.join().await, fleet.server.dir().join("rows.snapshot"));
+    load_all(&saver, 0..30).await;
+    saver.save(&path).unwrap();
+
+    let restored = fleet.join().await;
+    saver.invalidate_tag(TAG);
+    saver.invalidate(OTHER);
+    received(&restored, 2).await;
+    assert_eq!(restored.restore(&path).unwrap(), 19);
+    assert_eq!([KEY, OTHER].map(|key| held(&restored, key)), [None, None]);
+}

@@ -11,6 +11,7 @@ mod support;
 
 mod access;
 mod bulk;
+mod closures;
 mod cluster;
 mod encoding;
 mod failover;

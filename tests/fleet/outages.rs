@@ -214,3 +214,17 @@ async fn script_flush_goes_unnoticed_even_in_the_middle_of_a_load() {
         assert_eq!((stats.errors, stats.gaps, stats.connections), (0, 0, 1));
     }
 }
+
+#[tokio::test]
+async fn a_flush_fails_cleanly_once_the_chosen_runtime_has_stopped() {
+    let fleet = Fleet::new();
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let builder = fleet.builder(fleet.tier().call_timeout(millis(50)));
+    let cache = connected(builder.runtime(runtime.handle().clone())).await;
+    tokio::task::spawn_blocking(|| drop(runtime)).await.unwrap();
+    cache.invalidate(KEY);
+    assert_eq!(
+        cache.flush().await.unwrap_err().kind(),
+        ErrorKind::Unavailable
+    );
+}

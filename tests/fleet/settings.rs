@@ -22,20 +22,8 @@ fn assert_names(error: impl ToString, what: &str) {
 #[tokio::test]
 async fn a_tier_is_built_from_a_config_file() {
     let fleet = Fleet::new();
-    let config = config(&format!(
-        r#"
-        redis_url = "{}"
-        redis_namespace = "shop"
-        redis_partitions = 2
-        redis_schema = 3
-        redis_grace = "10s"
-        redis_call_timeout = "10s"
-        redis_max_lease_wait = "1 min"
-        redis_outbox_capacity = 100
-        redis_max_value_size = "1KiB"
-        "#,
-        fleet.server.url()
-    ));
+    let sample = include_str!("../samples/config/v1-redis.toml");
+    let config = config(&sample.replace("redis://127.0.0.1:6379", &fleet.server.url()));
     let tier = Tier::from_config(&config).unwrap();
     let a = connected(fleet.builder(fleet.tier()).redis_shared(tier)).await;
     let b = fleet
@@ -69,7 +57,12 @@ async fn an_instance_that_disagrees_on_partitions_stays_out() {
         stats(&odd).fault == Some(TierFault::Incompatible)
     })
     .await;
-    assert_eq!(load(&odd, OTHER).await, FIRST);
+    assert_eq!(load_all(&odd, 10..30).await, [FIRST; 20]);
+    assert_eq!(
+        stats(&odd).stores,
+        0,
+        "it shared where no invalidation reaches"
+    );
     fleet.assert_coherent(&a, &b, KEY).await;
 }
 
