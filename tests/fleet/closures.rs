@@ -46,13 +46,10 @@ async fn what_a_closure_read_before_an_invalidation_is_not_shared_under_a_later_
     assert!(fleet.origin.through(&a, KEY).now_or_never().is_none());
     eventually("it waits", || stats(&a).lease_waits > 0).await;
     fleet.change(&b, KEY, SECOND).await;
-    eventually("it has the lease", || stats(&a).shared_misses > 0).await;
-    proxy.cut();
-    proxy.heal();
     a.settle().await;
     drop(stall);
 
-    assert_eq!(stats(&a).stores, 0);
+    assert_eq!((stats(&a).shared_misses, stats(&a).stores), (1, 0));
     assert_eq!(load(&b, KEY).await, SECOND);
 }
 

@@ -6,7 +6,6 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use tokio::sync::oneshot;
 use tokio::task::block_in_place;
 use tokio::time::sleep;
@@ -163,8 +162,10 @@ async fn grace_bounds_a_load_that_outlasts_it() {
     let (old, (release, released)) = (fleet.origin.read(KEY), oneshot::channel());
     let victim = &fleet.instances[VICTIM];
     let mut slow = pin!(victim.get_with(KEY, |_| async { Ok(released.await?) }));
-    assert!(slow.as_mut().now_or_never().is_none());
-    eventually("the load runs", || victim.stats().loads > 0).await;
+    tokio::select! {
+        _ = slow.as_mut() => panic!("the load ended before it was released"),
+        () = eventually("the load runs", || victim.stats().loads > 0) => {}
+    }
 
     Caller::new(&fleet, WRITER).invalidate(KEY);
     flush(&fleet, WRITER).await;
