@@ -30,7 +30,8 @@ redis_stop() {
 
 step_fleet_tests() {
     need_redis
-    cargo test --all-features --test fleet --test fleet_history
+    cargo test --all-features --test fleet -- --test-threads 6 # they mostly wait
+    cargo test --all-features --test fleet_history
 }
 
 step_fleet_trace() {
@@ -49,7 +50,7 @@ step_fleet_valkey() {
     micromamba create -q -y -p "$SCRATCH/valkey" -c conda-forge valkey-server ||
         fail "cannot install valkey-server from conda-forge"
     "$server" --version
-    CORTADO_TEST_SERVER=$server cargo test --all-features --test fleet
+    CORTADO_TEST_SERVER=$server cargo test --all-features --test fleet -- --test-threads 6
 }
 
 step_fleet_example() {

@@ -11,10 +11,11 @@ use super::relay::Cue;
 use super::runtime::Runtime;
 use super::source::Source;
 use super::trip::{self, Driver, Trip};
+use super::waiting::{Occasion, Request, Waiting};
 use crate::engine::cycle::{Edge, LoadId};
 use crate::engine::{
-    Boarding, CacheKey, CacheValue, Detail, Freshness, Loaded, Outcome, Pilot, Refresh, Terms,
-    Ticket, Waiter,
+    Boarding, CacheKey, CacheValue, Detail, Freshness, Outcome, Pilot, Refresh, Terms, Ticket,
+    Waiter,
 };
 use crate::error::{Error, ErrorKind, LoadError};
 use crate::key::Key;
@@ -30,61 +31,6 @@ pub(crate) enum Step<K, V, L, D> {
     Done(Fetched<V, D>),
     /// Boxed, so that the future of a hit has little to copy and to drop.
     Wait(Box<Waiting<K, V, L>>),
-}
-
-pub(crate) struct Waiting<K, V, L> {
-    waiter: Waiter<V>,
-    occasion: Occasion,
-    /// What the outcome will count as: `Loaded` or `Joined`.
-    status: Status,
-    /// A caller keeps its means until they are used, in case it is handed the turn.
-    spare: Option<Request<K, L>>,
-    /// A leader's cue to use them, and how to, which `Drop` could not otherwise know.
-    cue: Option<(KeyCue<K, V>, Respond<K, V, L>)>,
-}
-
-type KeyCue<K, V> = Cue<K, V, (), Loaded<V>>;
-type Respond<K, V, L> = fn(KeyCue<K, V>, Request<K, L>);
-
-impl<K, V, L> Waiting<K, V, L> {
-    fn new(waiter: Waiter<V>, occasion: Occasion, status: Status) -> Box<Self> {
-        Box::new(Self {
-            waiter,
-            occasion,
-            status,
-            spare: None,
-            cue: None,
-        })
-    }
-
-    fn answer_cue(&mut self) {
-        if let Some((cue, respond)) = self.cue.take().filter(|(cue, _)| cue.is_open())
-            && let Some(request) = self.spare.take()
-        {
-            respond(cue, request);
-        }
-    }
-}
-
-impl<K, V, L> Drop for Waiting<K, V, L> {
-    fn drop(&mut self) {
-        self.answer_cue();
-    }
-}
-
-struct Request<K, L> {
-    hash: KeyHash,
-    key: K,
-    source: L,
-}
-
-/// Why a caller asks for a load.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Occasion {
-    Miss,
-    /// The load that it had joined was handed over. Its lookup is already counted.
-    Retry,
-    Reload,
 }
 
 impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
@@ -151,12 +97,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         cx: &mut Context<'_>,
     ) -> Poll<Fetched<V, D>> {
         loop {
-            match waiting.cue.as_mut().map(|(cue, _)| cue.poll(cx)) {
-                Some(Poll::Ready(Some(()))) => waiting.answer_cue(),
-                Some(Poll::Ready(None)) => waiting.cue = None,
-                Some(Poll::Pending) | None => {}
-            }
-            let outcome = ready!(waiting.waiter.poll(cx));
+            let outcome = ready!(waiting.poll(cx));
             let Some(Request { hash, key, source }) = waiting.spare.take() else {
                 return Poll::Ready(self.fetched(outcome, waiting.status, waiting.occasion));
             };
@@ -352,9 +293,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         let outcome = trip.spawn(engine, runtime, |trip| trip.load_one(prompter.ask(())));
         let mut waiting = Waiting::new(Waiter::new(id, outcome, edge), occasion, Status::Loaded);
         waiting.spare = Some(request);
-        waiting.cue = Some((cue, |cue, Request { key, source, .. }| {
-            cue.answer(|| source.start(key, None));
-        }));
+        waiting.respond_to(cue);
         Step::Wait(waiting)
     }
 

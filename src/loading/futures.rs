@@ -11,9 +11,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::Loads;
-use super::fetch::{Step, Waiting};
+use super::fetch::Step;
 use super::loader::Origin;
 use super::source::{ClosureSource, Source};
+use super::waiting::Waiting;
 use crate::engine::{CacheKey, CacheValue, hash_key};
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;

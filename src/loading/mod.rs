@@ -18,6 +18,7 @@ mod relay;
 mod runtime;
 mod source;
 mod trip;
+mod waiting;
 mod write_through;
 
 use std::sync::Arc;

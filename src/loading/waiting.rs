@@ -1,0 +1,81 @@
+//! What a read-through call holds while it waits for a load.
+
+use std::task::{Context, Poll};
+
+use super::relay::Cue;
+use super::source::Source;
+use crate::engine::{Loaded, Outcome, Waiter};
+use crate::policy::KeyHash;
+use crate::values::Status;
+
+pub(crate) struct Waiting<K, V, L> {
+    waiter: Waiter<V>,
+    pub(super) occasion: Occasion,
+    /// What the outcome will count as: `Loaded` or `Joined`.
+    pub(super) status: Status,
+    /// A caller keeps its means until they are used, in case it is handed the turn.
+    pub(super) spare: Option<Request<K, L>>,
+    cue: Option<KeyCue<K, V, L>>,
+}
+
+/// A leader's cue to use its means, and how to, which `Drop` could not otherwise know.
+type KeyCue<K, V, L> = (LoadCue<K, V>, fn(LoadCue<K, V>, Request<K, L>));
+type LoadCue<K, V> = Cue<K, V, (), Loaded<V>>;
+
+impl<K, V, L> Waiting<K, V, L> {
+    pub(super) fn new(waiter: Waiter<V>, occasion: Occasion, status: Status) -> Box<Self> {
+        Box::new(Self {
+            waiter,
+            occasion,
+            status,
+            spare: None,
+            cue: None,
+        })
+    }
+
+    fn answer_cue(&mut self) {
+        if let Some((cue, respond)) = self.cue.take().filter(|(cue, _)| cue.is_open())
+            && let Some(request) = self.spare.take()
+        {
+            respond(cue, request);
+        }
+    }
+}
+
+impl<K, V: Clone, L: Source<K, V>> Waiting<K, V, L> {
+    pub(super) fn respond_to(&mut self, cue: LoadCue<K, V>) {
+        self.cue = Some((cue, |cue, Request { key, source, .. }| {
+            cue.answer(|| source.start(key, None));
+        }));
+    }
+
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Outcome<V>> {
+        match self.cue.as_mut().map(|(cue, _)| cue.poll(cx)) {
+            Some(Poll::Ready(Some(()))) => self.answer_cue(),
+            Some(Poll::Ready(None)) => self.cue = None,
+            Some(Poll::Pending) | None => {}
+        }
+        self.waiter.poll(cx)
+    }
+}
+
+impl<K, V, L> Drop for Waiting<K, V, L> {
+    fn drop(&mut self) {
+        self.answer_cue();
+    }
+}
+
+pub(super) struct Request<K, L> {
+    pub(super) hash: KeyHash,
+    pub(super) key: K,
+    pub(super) source: L,
+}
+
+/// Why a caller asks for a load.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Occasion {
+    Miss,
+    /// The load that it had joined was handed over. Its lookup is already counted.
+    Retry,
+    Reload,
+}
