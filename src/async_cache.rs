@@ -262,6 +262,18 @@ where
     ///
     /// As with [`invalidate`](Cache::invalidate), no load that began earlier can store its result.
     /// Use it in place of that where a moment of the old value is better than a wait.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let prices = cortado::AsyncCache::<u32, u32>::builder().max_capacity(10).build()?;
+    /// prices.insert(7, 499);
+    /// prices.mark_stale(7);
+    /// assert_eq!(prices.get_with(7, |_| async { Ok(450) }).await?, 499);
+    /// prices.settle().await;
+    /// assert_eq!(prices.get_if_present(7), Some(450));
+    /// # Ok(()) }
+    /// ```
     pub fn mark_stale<M>(&self, key: impl Key<K, M>) {
         let hash = self.hash(&key);
         if self.engine.fleet().is_none() {
@@ -306,6 +318,18 @@ where
     ///
     /// A loader that awaits this waits for itself, until its
     /// [`load_timeout`](Builder::load_timeout).
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let prices = cortado::AsyncCache::<u32, u32>::builder().max_capacity(10).build()?;
+    /// prices.insert(7, 499);
+    /// prices.close().await;
+    /// assert_eq!(prices.get_with(7, |_| async { Ok(0) }).await?, 499);
+    /// let refused = prices.get_with(8, |_| async { Ok(0) }).await.unwrap_err();
+    /// assert_eq!(refused.kind(), cortado::ErrorKind::Closed);
+    /// # Ok(()) }
+    /// ```
     pub async fn close(&self) {
         self.engine.refuse_loads();
         self.settle().await;

@@ -69,6 +69,14 @@ where
     /// The key's value, if it has a live one. This counts as an access, and as a hit or a miss.
     ///
     /// It never loads, waits or starts a refresh.
+    ///
+    /// ```
+    /// let cache = cortado::Cache::<String, u32>::builder().max_capacity(10).build()?;
+    /// cache.insert("tea".to_owned(), 3);
+    /// assert_eq!(cache.get_if_present("tea"), Some(3)); // a `&str` finds a `String`
+    /// assert_eq!(cache.get_if_present("milk"), None);
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
     #[inline]
     pub fn get_if_present<M>(&self, key: impl Key<K, M>) -> Option<V> {
         self.engine
@@ -102,6 +110,13 @@ where
     }
 
     /// Stores a value unless the key has a live one, which it then returns and leaves as it is.
+    ///
+    /// ```
+    /// # let cache = cortado::Cache::<&str, u32>::builder().max_capacity(10).build()?;
+    /// assert_eq!(cache.insert_if_absent("tea", 3), None);
+    /// assert_eq!(cache.insert_if_absent("tea", 9), Some(3));
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
     pub fn insert_if_absent(&self, key: K, value: V) -> Option<V> {
         self.engine.insert_if_absent(self.hash(&key), key, value)
     }
@@ -156,6 +171,14 @@ where
     ///
     /// Once this returns, no load that began earlier can store its result, and no later caller
     /// joins one. So change the origin first and invalidate second, and no later read is stale.
+    ///
+    /// ```
+    /// # let cache = cortado::Cache::<&str, u32>::builder().max_capacity(10).build()?;
+    /// cache.insert("tea", 3);
+    /// assert_eq!(cache.invalidate("tea"), Some(3));
+    /// assert_eq!(cache.invalidate("tea"), None);
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
     pub fn invalidate<M>(&self, key: impl Key<K, M>) -> Option<V> {
         let hash = self.hash(&key);
         if self.engine.fleet().is_none() {
@@ -219,6 +242,14 @@ where
     ///
     /// No lock is held between items, so the loop may change the cache. A key that is there
     /// throughout appears exactly once, with the value that it has when its turn comes.
+    ///
+    /// ```
+    /// # let cache = cortado::Cache::<&str, u32>::builder().max_capacity(10).build()?;
+    /// cache.insert("tea", 3);
+    /// cache.insert("milk", 4);
+    /// assert_eq!(cache.iter().map(|(_, count)| count).sum::<u32>(), 7);
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
     pub fn iter(&self) -> impl Iterator<Item = (K, V)> {
         self.engine.entries().map(|(key, entry)| (key, entry.value))
     }
@@ -256,6 +287,14 @@ where
     /// # Errors
     ///
     /// If the cache was built as `unbounded`.
+    ///
+    /// ```
+    /// let cache = cortado::Cache::builder().max_capacity(100).build()?;
+    /// (0..100).for_each(|n| cache.insert(n, ()));
+    /// cache.set_max_capacity(10)?;
+    /// assert_eq!(cache.len(), 10);
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
     pub fn set_max_capacity(&self, max: u64) -> Result<(), ConfigError> {
         let mut changes = Config::default();
         changes.max_capacity = Some(max);
@@ -314,6 +353,7 @@ impl<K, V, S> Cache<K, V, S> {
     /// Brings a named cache's metrics up to date, such as just before a scrape.
     ///
     /// An async cache's task does this every second or so; a cache with no task, when written to.
+    /// Needs the feature `metrics`.
     #[cfg(feature = "metrics")]
     pub fn publish_metrics(&self) {
         self.engine.publish();

@@ -40,6 +40,12 @@ impl BuildHasher for DefaultHashBuilder {
 /// The state of one hash made by [`DefaultHashBuilder`].
 pub struct DefaultHasher(FoldHasher<'static>);
 
+impl fmt::Debug for DefaultHasher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("DefaultHasher").finish_non_exhaustive()
+    }
+}
+
 macro_rules! forward {
     ($($write:ident($input:ty)),*) => {$(
         #[inline]

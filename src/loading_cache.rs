@@ -74,6 +74,18 @@ where
     /// # Errors
     ///
     /// The error, panic or timeout of the load.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let squares = cortado::AsyncLoadingCache::builder_fn(|n: u32| async move { Ok(n * n) })
+    ///     .max_capacity(10)
+    ///     .build()?;
+    /// assert_eq!(squares.get_entry(3).await?.1, cortado::Status::Loaded);
+    /// let (entry, status) = squares.get_entry(3).await?;
+    /// assert_eq!((entry.value, status), (9, cortado::Status::Hit));
+    /// # Ok(()) }
+    /// ```
     pub async fn get_entry<M>(&self, key: impl Key<K, M>) -> Result<(Entry<V>, Status), Error> {
         self.loads()
             .fetch_entry(self.hash(&key), key, &self.origin)
@@ -86,6 +98,17 @@ where
     /// # Errors
     ///
     /// The first failure among the loads that the keys needed. The others still store their values.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let squares = cortado::AsyncLoadingCache::builder_fn(|n: u32| async move { Ok(n * n) })
+    ///     .max_capacity(10)
+    ///     .build()?;
+    /// let found = squares.get_all([2, 3]).await?;
+    /// assert_eq!((found[&2], found[&3]), (4, 9));
+    /// # Ok(()) }
+    /// ```
     pub async fn get_all<M>(
         &self,
         keys: impl IntoIterator<Item: Key<K, M>>,
@@ -104,6 +127,17 @@ where
     /// # Errors
     ///
     /// The error, panic or timeout of the load. The old value stays.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let squares = cortado::AsyncLoadingCache::builder_fn(|n: u32| async move { Ok(n * n) })
+    ///     .max_capacity(10)
+    ///     .build()?;
+    /// squares.insert(3, 0);
+    /// assert_eq!(squares.refresh(3).await?, 9);
+    /// # Ok(()) }
+    /// ```
     pub async fn refresh<M>(&self, key: impl Key<K, M>) -> Result<V, Error> {
         self.loads()
             .reload(self.hash(&key), key, &self.origin)

@@ -1,46 +1,15 @@
 //! Turns options into each of the three handles.
 
-use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::sync::{Arc, Weak};
 
-use super::Builder;
+use super::{Builder, ForAsyncCache, ForCache, ForLoadingCache};
 use crate::async_cache::AsyncCache;
 use crate::cache::Cache;
 use crate::config::{ConfigError, Handle};
 use crate::engine::{Engine, Janitor, hash_key};
-use crate::loading::{Notifier, Origin, Services, Task};
+use crate::loading::{Notifier, Services, Task};
 use crate::loading_cache::AsyncLoadingCache;
-
-/// Marks a [`Builder`] that makes a [`Cache`].
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct ForCache;
-
-/// Marks a [`Builder`] that makes an [`AsyncCache`].
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct ForAsyncCache;
-
-/// Marks a [`Builder`] that makes an [`AsyncLoadingCache`].
-pub struct ForLoadingCache<K, V>(pub(crate) Arc<Origin<K, V>>);
-
-impl<K, V> fmt::Debug for ForLoadingCache<K, V> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("ForLoadingCache")
-    }
-}
-
-/// The marks of the builders whose caches run on tokio. It cannot be implemented elsewhere.
-pub trait OnTokio: sealed::Sealed {}
-impl OnTokio for ForAsyncCache {}
-impl<K, V> OnTokio for ForLoadingCache<K, V> {}
-
-mod sealed {
-    pub trait Sealed {}
-    impl Sealed for super::ForAsyncCache {}
-    impl<K, V> Sealed for super::ForLoadingCache<K, V> {}
-}
 
 impl<K, V, H, S> Builder<K, V, H, S>
 where

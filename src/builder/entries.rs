@@ -27,6 +27,16 @@ impl<K, V, H, S> Builder<K, V, H, S> {
     }
 
     /// Gives each entry its own lifetime, from each write. It excludes the other expiry options.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// // Each token comes with its own lifetime.
+    /// let tokens = cortado::Cache::<u64, (String, Duration)>::builder()
+    ///     .max_capacity(1_000)
+    ///     .expire_after(|_, (_, lifetime)| *lifetime)
+    ///     .build()?;
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
     pub fn expire_after(
         mut self,
         lifetime: impl Fn(&K, &V) -> Duration + Send + Sync + 'static,
@@ -55,6 +65,20 @@ impl<K, V, H, S> Builder<K, V, H, S> {
     /// A sweep tests some 30,000 entries a second, and all of them in
     /// [`run_maintenance`](crate::Cache::run_maintenance). Until then a dead entry is still served.
     /// The test sees clones, so to find unshared values use [`weak_values`](Self::weak_values).
+    ///
+    /// ```
+    /// # use std::sync::{Arc, Weak};
+    /// let notes = cortado::Cache::<u8, Weak<str>>::builder()
+    ///     .unbounded()
+    ///     .collect_when(|_, owner| owner.strong_count() == 0)
+    ///     .build()?;
+    /// let owner = Arc::<str>::from("owner");
+    /// notes.insert(1, Arc::downgrade(&owner));
+    /// drop(owner);
+    /// notes.run_maintenance();
+    /// assert!(notes.is_empty());
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
     pub fn collect_when(
         mut self,
         is_dead: impl Fn(&K, &V) -> bool + Send + Sync + 'static,
@@ -101,6 +125,18 @@ impl<K, T: ?Sized, H, S> Builder<K, Arc<T>, H, S> {
 impl<K, T, H, S> Builder<K, Option<T>, H, S> {
     /// The lifetime of `None`, in place of the one that other values have. Caching that a key does
     /// not exist spares the origin, and a short lifetime lets a new row show soon.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let users = cortado::Cache::<u64, Option<String>>::builder()
+    ///     .max_capacity(1_000)
+    ///     .expire_after_write(Duration::from_secs(600))
+    ///     .expire_not_found_after(Duration::from_secs(30))
+    ///     .build()?;
+    /// users.insert(404, None);
+    /// assert!(users.peek(404).unwrap().expires_in.unwrap() <= Duration::from_secs(30));
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
     pub fn expire_not_found_after(mut self, lifetime: Duration) -> Self {
         self.config.expire_not_found_after = Some(lifetime);
         self.hooks.rules.is_not_found = Some(Option::is_none);

@@ -93,6 +93,15 @@ impl<K, V, H: OnTokio, S> Builder<K, V, H, S> {
     /// 65,536 notices wait their turn. More are dropped, counted in
     /// [`Stats::dropped_notices`](crate::Stats::dropped_notices), and logged.
     /// [`settle`](crate::AsyncCache::settle) waits for the listener, so the listener must not await it.
+    ///
+    /// ```
+    /// # async fn audit(_: u64, _: cortado::RemovalCause) {}
+    /// let sessions = cortado::AsyncCache::<u64, String>::builder()
+    ///     .max_capacity(1_000)
+    ///     .async_removal_listener(|id, _, cause| async move { audit(id, cause).await })
+    ///     .build()?;
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
     pub fn async_removal_listener<Fut>(
         mut self,
         listener: impl Fn(K, V, RemovalCause) -> Fut + Send + Sync + 'static,

@@ -4,6 +4,7 @@ mod assemble;
 mod entries;
 mod listeners;
 mod loads;
+mod marks;
 mod origin;
 #[cfg(feature = "redis")]
 mod redis;
@@ -14,8 +15,8 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 
-pub use self::assemble::{ForAsyncCache, ForCache, ForLoadingCache, OnTokio};
 use self::listeners::Listeners;
+pub use self::marks::{ForAsyncCache, ForCache, ForLoadingCache, OnTokio};
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::engine::Hooks;
@@ -65,6 +66,14 @@ impl<K, V, H> Builder<K, V, H> {
 
 impl<K, V, H, S> Builder<K, V, H, S> {
     /// Takes every option that `config` sets, over those given so far. Later calls override it.
+    ///
+    /// ```
+    /// let users = cortado::Cache::<u64, String>::builder()
+    ///     .max_capacity(1_000) // unless USERS_CACHE_MAX_CAPACITY is set
+    ///     .config(&cortado::Config::from_env("USERS_CACHE")?)
+    ///     .build()?;
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
     pub fn config(mut self, config: &Config) -> Self {
         self.config.overlay(config);
         self

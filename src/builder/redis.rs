@@ -19,7 +19,7 @@ where
     ///
     /// The cache needs a name, and a finite lifetime from each write, which bounds the harm of an
     /// invalidation that never reaches Redis. Keys that are equal must serialize alike. A later
-    /// [`config`](Self::config) overrides the tier's settings.
+    /// [`config`](Self::config) overrides the tier's settings. Needs the feature `redis`.
     ///
     /// ```no_run
     /// # use std::time::Duration;

@@ -45,6 +45,8 @@ pub trait Codec<V>: Send + Sync + 'static {
 ///
 /// The other instances get what serde writes: a skipped field comes back as its default, and
 /// `Some` of a value that is written as nothing, such as `Some(None)`, comes back as `None`.
+///
+/// To wrap it in a [`Codec`] of your own, make one with `MessagePack::default()`.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct MessagePack;

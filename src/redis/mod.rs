@@ -1,4 +1,4 @@
-//! One coherent cache across many instances, on Redis or Valkey.
+//! One coherent cache across many instances, on Redis or Valkey. Needs the feature `redis`.
 //!
 //! With [`Builder::redis`](crate::Builder::redis), a write or invalidation on one instance reaches
 //! all. With [`Builder::redis_shared`](crate::Builder::redis_shared), a miss also looks in Redis
@@ -40,6 +40,8 @@ mod servers;
 mod session;
 mod shelf;
 mod tier;
+#[cfg(feature = "redis-tls")]
+mod tls;
 mod url;
 
 pub use self::codec::{Codec, CodecError, MessagePack};

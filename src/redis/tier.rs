@@ -145,7 +145,7 @@ impl TierBuilder {
         self
     }
 
-    /// Trusts these certificates, in PEM, in place of the system's.
+    /// Trusts these certificates, in PEM, in place of the system's. Needs the feature `redis-tls`.
     #[cfg(feature = "redis-tls")]
     pub fn tls_root_certificates(mut self, pem: impl AsRef<[u8]>) -> Self {
         self.0.access.roots = Some(pem.as_ref().to_vec());
@@ -153,6 +153,7 @@ impl TierBuilder {
     }
 
     /// Shows this certificate chain and private key, in PEM, to a server that asks for them.
+    /// Needs the feature `redis-tls`.
     #[cfg(feature = "redis-tls")]
     pub fn tls_client_identity(mut self, chain: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
         self.0.access.identity = Some((chain.as_ref().to_vec(), key.as_ref().to_vec()));

@@ -35,6 +35,7 @@ where
     /// The file replaces any earlier one atomically, and on Unix only its owner can read it. The
     /// cache stays in use meanwhile: what changed before the call is in the file, and what changes
     /// during it may be. This blocks on the disk, so async code should use `spawn_blocking`.
+    /// Needs the feature `snapshot`.
     ///
     /// ```
     /// use cortado::Cache;
@@ -71,7 +72,7 @@ where
     ///
     /// The time since the save counts toward each entry's age, and what has expired is skipped.
     /// This cache's own options apply, so if it is smaller it keeps the hottest. This blocks on the
-    /// disk: call it at start-up, before serving.
+    /// disk: call it at start-up, before serving. Needs the feature `snapshot`.
     ///
     /// ```
     /// use cortado::{Cache, SnapshotErrorKind};
