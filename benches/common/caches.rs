@@ -6,6 +6,7 @@
 use std::convert::Infallible;
 use std::hash::Hash;
 use std::hint::black_box;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use cortado::{AsyncCache, Clock};
@@ -224,5 +225,34 @@ impl<K: Datum, V: Datum> Contender<K, V> for QuickTimed<K, V> {
 
     async fn catch_up(&self) -> u64 {
         self.0.len() as u64
+    }
+}
+
+/// The limit for a hit: a map that is written once, and read with no lock, policy or future.
+pub struct BareMap<K, V>(OnceLock<hashbrown::HashMap<K, V, foldhash::fast::RandomState>>);
+
+impl<K: Datum, V: Datum> Contender<K, V> for BareMap<K, V> {
+    const NAME: &str = "hashbrown";
+
+    fn new(_: usize, _: Lifetime) -> Self {
+        Self(OnceLock::new())
+    }
+
+    async fn read(&self, keys: &[K], _: Origin) -> u64 {
+        let map = self.0.get().expect("the map is written first");
+        for key in keys {
+            // Cloned, as every cache must.
+            black_box(map.get(key).expect("every key is resident").clone());
+        }
+        0
+    }
+
+    async fn write(&self, keys: impl Iterator<Item = K> + Send) {
+        let map = keys.map(|key| (key, V::default())).collect();
+        assert!(self.0.set(map).is_ok(), "the map is written only once");
+    }
+
+    async fn catch_up(&self) -> u64 {
+        self.0.get().map_or(0, |map| map.len() as u64)
     }
 }

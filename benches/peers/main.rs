@@ -10,29 +10,29 @@
 //! | `BENCH_THREADS=1,2,8` | the numbers of tokio workers to run each row on; default `1,2` |
 //! | `BENCH_QUICK=1` | shorter and fewer samples |
 //! | `BENCH_ALONE=1` | no peers, for a profile of cortado |
+//!
+//! In the rows of plain hits a read-only `hashbrown` map takes turns too, for a second table.
 
 #[path = "../common/mod.rs"]
 mod common;
-mod keys;
-mod lane;
-mod race;
 mod settings;
-mod work;
 
 use std::sync::Arc;
 
 use criterion::{Criterion, SamplingMode, Throughput};
 
 use common::caches::{Datum, Lifetime, Origin};
+use common::race::{Field, Race};
 use common::table::{self, Line};
-use race::Race;
+use common::work::Work;
 use settings::Settings;
-use work::Work;
 
 /// Fits in the processor's caches.
 const FEW_KEYS: usize = 16_384;
 /// Does not fit in them.
 const MANY_KEYS: usize = 1_000_000;
+/// The rows that a read-only map can run too.
+const PLAIN_HITS: [&str; 4] = ["hits_16k", "hits_1m", "hot_key", "string_keys"];
 
 fn main() -> anyhow::Result<()> {
     if !common::benchmarking() {
@@ -43,6 +43,7 @@ fn main() -> anyhow::Result<()> {
         criterion: settings.criterion().configure_from_args(),
         settings,
         lines: Vec::new(),
+        limits: Vec::new(),
     };
     let fast_clock = if cfg!(feature = "quanta") {
         "fast_clock_16k"
@@ -74,6 +75,11 @@ fn main() -> anyhow::Result<()> {
     if !suite.lines.is_empty() {
         table::print("Mops/s", "Hits, %", &suite.lines);
     }
+    if !suite.limits.is_empty() {
+        println!("\n| Work | hashbrown, Mops/s | cortado, × hashbrown | moka | quick_cache |");
+        println!("| --- | ---: | ---: | ---: | ---: |");
+        println!("{}", suite.limits.join("\n"));
+    }
     Ok(())
 }
 
@@ -81,6 +87,8 @@ struct Suite {
     criterion: Criterion,
     settings: Settings,
     lines: Vec<Line>,
+    /// Rows of the table of the limit.
+    limits: Vec<String>,
 }
 
 impl Suite {
@@ -89,17 +97,35 @@ impl Suite {
         let mut group = self.criterion.benchmark_group(name);
         group.sampling_mode(SamplingMode::Flat);
         group.throughput(Throughput::Elements(1));
+        let mut field = self.settings.field;
+        if field == Field::WithPeers && PLAIN_HITS.contains(&name) {
+            field = Field::WithLimit;
+            group.measurement_time(self.settings.measurement_with_limit());
+        }
         for &threads in &self.settings.threads {
             let id = format!("{threads}t");
             // Set up at first use, so that a row which the filter skips costs nothing.
             let mut race = None;
             group.bench_function(&id, |bencher| {
-                let race = race
-                    .get_or_insert_with(|| Race::new::<K, V>(work(), threads, self.settings.field));
+                let race = race.get_or_insert_with(|| Race::new::<V>(work(), threads, field));
                 bencher.iter_custom(|operations| race.round(operations));
             });
-            self.lines
-                .extend(race.map(|race| race.summary(format!("{name}/{id}"))));
+            if let Some(mut race) = race {
+                let line = race.summary(format!("{name}/{id}"));
+                self.limits.extend(beside_limit(&line));
+                self.lines.push(line);
+            }
         }
     }
+}
+
+/// Each cache's speed as a fraction of the bare map's, if that ran.
+fn beside_limit(line: &Line) -> Option<String> {
+    let (caches, &[limit]) = line.figures.split_first_chunk::<3>()? else {
+        return None;
+    };
+    let cells = caches
+        .map(|speed| format!("{:.3}", speed / limit))
+        .join(" | ");
+    Some(format!("| {} | {limit:.2} | {cells} |", line.work))
 }

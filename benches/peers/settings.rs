@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use criterion::Criterion;
 
-use crate::race::Field;
+use crate::common::race::Field;
 
 /// How long criterion spends on a row, for all its caches together.
 struct Pace {
@@ -56,6 +56,11 @@ impl Settings {
             },
             pace: if is_on("BENCH_QUICK") { QUICK } else { FULL },
         })
+    }
+
+    /// A third more than usual, so that a fourth lane does not shorten the turns of the three.
+    pub fn measurement_with_limit(&self) -> Duration {
+        self.pace.measurement * 4 / 3
     }
 
     pub fn criterion(&self) -> Criterion {

@@ -7,48 +7,62 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::common::caches::{Cortado, Datum, Lifetime, Moka, Quick, QuickTimed};
-use crate::common::table::Line;
-use crate::lane::{Lane, Lap, Run};
-use crate::work::{Operation, Work};
+use super::caches::{BareMap, Cortado, Datum, Lifetime, Moka, Quick, QuickTimed};
+use super::lane::{Lane, Lap, Run};
+use super::table::Line;
+use super::work::{Operation, Work};
 
 /// Untimed requests at the start: enough for an empty cache to fill and reach its hit ratio.
 const WARM_UP_OPERATIONS: u64 = 200_000;
+/// The lanes that can miss: all but the bare map.
+const CACHES: usize = 3;
 
 /// Which caches run.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Field {
     Alone,
     WithPeers,
+    /// The peers and then a [`BareMap`], which can only do plain hits.
+    WithLimit,
 }
 
-pub struct Race {
+pub struct Race<K> {
     operation: Operation,
     /// In the table's order, so cortado is first.
-    lanes: Vec<Box<dyn Run>>,
+    lanes: Vec<Box<dyn Run<K>>>,
     /// Each round has a lap for each lane.
     rounds: Vec<Vec<Lap>>,
 }
 
-impl Race {
-    pub fn new<K: Datum, V: Datum>(work: Work<K>, workers: NonZeroUsize, field: Field) -> Self {
+impl<K: Datum> Race<K> {
+    pub fn new<V: Datum>(work: Work<K>, workers: NonZeroUsize, field: Field) -> Self {
         let work = Arc::new(work);
         let mut lanes = vec![Lane::<Cortado<K, V>, K, V>::boxed(&work, workers)];
-        if field == Field::WithPeers {
+        if field != Field::Alone {
             lanes.push(Lane::<Moka<K, V>, K, V>::boxed(&work, workers));
             lanes.push(match work.lifetime {
                 Lifetime::Unlimited => Lane::<Quick<K, V>, K, V>::boxed(&work, workers),
                 _ => Lane::<QuickTimed<K, V>, K, V>::boxed(&work, workers),
             });
         }
+        if field == Field::WithLimit {
+            lanes.push(Lane::<BareMap<K, V>, K, V>::boxed(&work, workers));
+        }
+        Self::warmed_up(lanes, &work)
+    }
+
+    /// A race at other work between the same caches, which spares filling them again.
+    pub fn then(mut self, work: Work<K>) -> Self {
+        let work = Arc::new(work);
+        for lane in &mut self.lanes {
+            lane.assign(&work);
+        }
+        Self::warmed_up(self.lanes, &work)
+    }
+
+    fn warmed_up(mut lanes: Vec<Box<dyn Run<K>>>, work: &Work<K>) -> Self {
         for lane in &mut lanes {
-            // A first hit costs every cache more than later ones, so go once round the keys.
-            let lap = if work.operation == Operation::Hit {
-                work.requests.len() as u64
-            } else {
-                0
-            };
-            lane.run(WARM_UP_OPERATIONS.max(lap));
+            lane.run(WARM_UP_OPERATIONS.max(work.warm_up as u64));
         }
         Self {
             operation: work.operation,
@@ -72,8 +86,8 @@ impl Race {
     }
 
     /// Each cache's median speed, and its hit ratio where it reads.
-    pub fn summary(mut self, work: String) -> Line {
-        // Criterion's samples are all of the last round's size; the rest were its warm-up.
+    pub fn summary(&mut self, work: String) -> Line {
+        // The samples are all of the last round's size; the rest were warm-up.
         let sample_size = self.rounds.last().map(|laps| laps[0].operations);
         self.rounds
             .retain(|laps| Some(laps[0].operations) == sample_size);
@@ -82,6 +96,7 @@ impl Race {
             .collect();
         let hits: Vec<String> = by_lane
             .iter()
+            .take(CACHES)
             .filter(|_| self.operation != Operation::Insert)
             .map(|laps| format!("{:.1}", hit_percent(laps)))
             .collect();
@@ -94,9 +109,7 @@ impl Race {
 }
 
 fn median_mops(laps: &[Lap]) -> f64 {
-    let mut speeds: Vec<f64> = laps.iter().map(|lap| lap.per_second() / 1e6).collect();
-    speeds.sort_by(f64::total_cmp);
-    speeds[(speeds.len() - 1) / 2].midpoint(speeds[speeds.len() / 2])
+    super::median(laps.iter().map(|lap| lap.per_second() / 1e6))
 }
 
 /// A read that joins another's load counts as a hit: the origin does not see it.

@@ -10,11 +10,11 @@ use std::time::{Duration, Instant};
 
 use tokio::runtime::{self, Runtime};
 
-use crate::common::caches::{Contender, Datum, Origin};
-use crate::work::{Operation, Work};
+use super::caches::{Contender, Datum, Origin};
+use super::work::{Operation, Work};
 
 /// Operations between a task's yields: background tasks get to run, at under 1% of a hit's cost.
-const BURST: usize = 8_192;
+pub const BURST: usize = 8_192;
 
 /// One timed stretch of work.
 #[derive(Clone, Copy)]
@@ -31,9 +31,12 @@ impl Lap {
 }
 
 /// Hides a lane's types. Only the call for a whole lap is dynamic.
-pub trait Run {
+pub trait Run<K> {
     /// Does at least this many operations.
     fn run(&mut self, operations: u64) -> Lap;
+
+    /// Takes up other work, with the cache as it stands.
+    fn assign(&mut self, work: &Arc<Work<K>>);
 }
 
 pub struct Lane<C, K, V> {
@@ -47,20 +50,10 @@ pub struct Lane<C, K, V> {
 }
 
 impl<C: Contender<K, V>, K: Datum, V: Datum> Lane<C, K, V> {
-    pub fn boxed(work: &Arc<Work<K>>, workers: NonZeroUsize) -> Box<dyn Run> {
-        let runtime = runtime::Builder::new_multi_thread()
-            .worker_threads(workers.get())
-            .enable_time()
-            .build()
-            .expect("the system can start the workers");
-        let cache = runtime.block_on(async {
-            let cache = C::new(work.capacity, work.lifetime);
-            cache.write(work.resident.iter().cloned()).await;
-            cache.catch_up().await;
-            cache
-        });
+    pub fn boxed(work: &Arc<Work<K>>, workers: NonZeroUsize) -> Box<dyn Run<K>> {
+        let (runtime, cache) = start::<C, K, V>(work, workers);
         Box::new(Self {
-            cache: Arc::new(cache),
+            cache,
             work: Arc::clone(work),
             runtime,
             tasks: work.tasks(workers.get()),
@@ -70,7 +63,7 @@ impl<C: Contender<K, V>, K: Datum, V: Datum> Lane<C, K, V> {
     }
 }
 
-impl<C: Contender<K, V>, K: Datum, V: Datum> Run for Lane<C, K, V> {
+impl<C: Contender<K, V>, K: Datum, V: Datum> Run<K> for Lane<C, K, V> {
     fn run(&mut self, operations: u64) -> Lap {
         let each = (operations as usize).div_ceil(self.tasks).max(1);
         let spacing = self.work.requests.len() / self.tasks;
@@ -101,10 +94,35 @@ impl<C: Contender<K, V>, K: Datum, V: Datum> Run for Lane<C, K, V> {
             time,
         }
     }
+
+    fn assign(&mut self, work: &Arc<Work<K>>) {
+        self.work = Arc::clone(work);
+        self.tasks = work.tasks(self.runtime.metrics().num_workers());
+        self.progress = 0;
+    }
+}
+
+/// A runtime, and a cache built on it that holds the work's resident keys.
+pub fn start<C: Contender<K, V>, K: Datum, V: Datum>(
+    work: &Work<K>,
+    workers: NonZeroUsize,
+) -> (Runtime, Arc<C>) {
+    let runtime = runtime::Builder::new_multi_thread()
+        .worker_threads(workers.get())
+        .enable_time()
+        .build()
+        .expect("the system can start the workers");
+    let cache = runtime.block_on(async {
+        let cache = C::new(work.capacity, work.lifetime);
+        cache.write(work.resident.iter().cloned()).await;
+        cache.catch_up().await;
+        cache
+    });
+    (runtime, Arc::new(cache))
 }
 
 /// Makes `count` requests from the one at `first`, and gives the number that ran the loader.
-async fn drive<C: Contender<K, V>, K: Datum, V: Datum>(
+pub async fn drive<C: Contender<K, V>, K: Datum, V: Datum>(
     cache: Arc<C>,
     work: Arc<Work<K>>,
     first: usize,

@@ -18,6 +18,11 @@ pub fn distinct(count: usize) -> Vec<u64> {
     keys
 }
 
+/// Endless keys, none of them in `distinct(count)`.
+pub fn beyond(count: usize) -> impl Iterator<Item = u64> {
+    (count..).map(key_of_rank)
+}
+
 /// `length` draws from the keys of `distinct(count)`, the nth with a chance in proportion to 1/n.
 pub fn zipf(count: usize, length: usize) -> Vec<u64> {
     let mut total = 0.0;
