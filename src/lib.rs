@@ -51,7 +51,8 @@
 //! | `serde` | [`Config`] reads from and writes to TOML, JSON, YAML and their like |
 
 #![forbid(unsafe_code)]
-#![warn(missing_docs)]
+#![warn(missing_docs, missing_debug_implementations, unreachable_pub)]
+#![warn(clippy::exhaustive_enums, clippy::exhaustive_structs)]
 
 mod async_cache;
 mod builder;
@@ -123,6 +124,10 @@ mod manual {
     #[doc = include_str!("../docs/guide.md")]
     struct Guide;
 
+    #[doc = include_str!("../docs/recipes.md")]
+    struct Recipes;
+
+    #[cfg(feature = "serde")]
     #[doc = include_str!("../docs/configuration.md")]
     struct Configuration;
 
@@ -134,6 +139,7 @@ mod manual {
     #[doc = include_str!("../docs/fleet.md")]
     struct Fleet;
 
+    #[cfg(feature = "metrics")]
     #[doc = include_str!("../docs/operations.md")]
     struct Operations;
 
