@@ -91,6 +91,10 @@ impl<K> Columns<K> {
         Self::with_slots(self.slots.restart(), self.layout)
     }
 
+    pub(super) fn keeps_times(&self) -> bool {
+        self.layout.times
+    }
+
     /// The total weight, in a cache with a weigher.
     pub(super) fn total_weight(&self) -> Option<u128> {
         self.layout.weights.then_some(self.total_weight)
@@ -127,6 +131,12 @@ impl<K> Columns<K> {
 
     #[inline]
     pub(super) fn set(&mut self, slot: Slot, terms: Terms, warrant: Warrant) {
+        if self.layout.times || self.layout.weights {
+            self.set_cells(slot, terms, warrant);
+        }
+    }
+
+    fn set_cells(&mut self, slot: Slot, terms: Terms, warrant: Warrant) {
         let row = self.slots.row(slot);
         if self.layout.warrants {
             set_cell(&mut self.warrants, row, warrant);

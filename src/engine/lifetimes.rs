@@ -44,6 +44,16 @@ impl Schedule {
         now.max(self.written) < self.expires + grace
     }
 
+    /// Before this, a hit has nothing to do about the value's times.
+    #[inline]
+    pub(super) fn quiet_until(&self) -> Tick {
+        if self.written < self.expires && self.expires >= self.ceiling {
+            self.expires.min(self.refresh)
+        } else {
+            Tick::ZERO
+        }
+    }
+
     /// Brings the expiry forward to `deadline`, whatever reads there may be.
     pub(super) fn end_by(&mut self, deadline: Tick) {
         self.expires = self.expires.min(deadline);

@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 
 use super::notices::Notice;
-use super::table::Remains;
+use super::remains::Remains;
 use super::write_log::{Event, Mark};
 use super::{CacheKey, CacheValue, Engine};
 use crate::policy::{Address, EntryId, Hit, Policy, Precision, Scrap, Timer};

@@ -4,8 +4,8 @@
 //! replayed in batches by one thread at a time. Loads are registered in the table's stripes, so
 //! that a write can fence them in the same step as it changes the entry.
 //!
-//! Lock order is the keeper, then a stripe, then the write log. Of users' code, only `Hash`, `Eq`
-//! and `Clone` run under any of them.
+//! Lock order is the keeper, then a stripe, then the write log. Of users' code, only `Hash`, `Eq`,
+//! `Key::matches` and `Clone` run under any of them.
 
 mod audit;
 mod backoff;
@@ -16,6 +16,7 @@ mod duty;
 mod failure;
 mod fleet;
 mod flights;
+mod horizons;
 mod inspect;
 mod landing;
 mod lease;
@@ -30,6 +31,7 @@ mod notices;
 mod past;
 mod read;
 mod read_buffer;
+mod remains;
 mod reports;
 mod rules;
 mod settings;

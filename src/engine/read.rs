@@ -76,17 +76,16 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             hash,
             #[inline(always)]
             |table| {
-                let found = table.find(hash, |record| is(&record.key))?;
+                table.prefetch(hash);
+                let (bucket, found) = table.locate(hash, |record| is(&record.key))?;
                 let mut is_due = false;
-                if self.lifetimes.is_timed()
-                    && let Some(times) = found.times()
-                {
-                    let schedule = times.schedule();
-                    if !schedule.is_live(now) || !self.trusts_live(&found, now) {
+                if self.lifetimes.is_timed() {
+                    if !table.horizons().is_clear(bucket, now) {
+                        is_due = self.consult_times(&found, now)? == Freshness::DueForRefresh;
+                    }
+                    if !self.trusts_live(&found, now) {
                         return None;
                     }
-                    self.lifetimes.touch(times, now);
-                    is_due = now >= schedule.refresh;
                 }
                 let hits = local.counters.hits.bump();
                 let mut report = hits.is_multiple_of(HITS_BETWEEN_REPORTS);
@@ -109,6 +108,21 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             self.report_reads();
         }
         Some((taken, freshness))
+    }
+
+    /// Notes a hit in an entry's times, unless it has expired.
+    #[inline]
+    fn consult_times(&self, found: &Found<'_, K, V>, now: Tick) -> Option<Freshness> {
+        let times = found.times()?;
+        let schedule = times.schedule();
+        if !schedule.is_live(now) {
+            return None;
+        }
+        self.lifetimes.touch(times, now);
+        Some(match now >= schedule.refresh {
+            true => Freshness::DueForRefresh,
+            false => Freshness::Fresh,
+        })
     }
 
     /// A hit whose new deadline is the user's to choose.

@@ -4,16 +4,18 @@
 
 use std::sync::Arc;
 
-use hashbrown::{HashTable, hash_table};
+use hashbrown::HashTable;
 
 use super::columns::{Columns, Layout, Terms};
+use super::horizons::Horizons;
 use super::lifetimes::Times;
 use super::read_buffer::Stamp;
+use super::remains::Remains;
 use super::rules::Placement;
 use super::slots::Position;
 use super::tags::TagIndex;
 use super::trust::Warrant;
-use crate::panics::{contain, discard};
+use crate::panics::contain;
 use crate::policy::{EntryId, Generation, KeyHash, Slot};
 use crate::time::Tick;
 
@@ -32,6 +34,30 @@ impl<K, V> Record<K, V> {
             slot: self.slot,
             generation: self.generation,
         }
+    }
+
+    /// Takes its columns' cells along.
+    #[inline]
+    pub(super) fn leave(self, columns: &mut Columns<K>) -> Removed<K, V> {
+        let Self {
+            key, value, slot, ..
+        } = self;
+        Removed {
+            key,
+            value,
+            slot,
+            terms: columns.terms(slot),
+            shared_key: columns.vacate(slot),
+        }
+    }
+
+    /// Takes a new generation and terms, as at a write.
+    #[inline]
+    fn renew(&mut self, columns: &mut Columns<K>, terms: Terms, warrant: Warrant) -> EntryId {
+        columns.set(self.slot, terms, warrant);
+        self.generation = columns.slots.successor(self.generation);
+        self.stamp = Stamp::default();
+        self.id()
     }
 }
 
@@ -101,34 +127,10 @@ pub(super) enum Stored<K, V> {
     NoSlot(K, V),
 }
 
-impl<K> Columns<K> {
-    #[inline]
-    fn removed<V>(&mut self, record: Record<K, V>) -> Removed<K, V> {
-        let Record {
-            key, value, slot, ..
-        } = record;
-        Removed {
-            key,
-            value,
-            slot,
-            terms: self.terms(slot),
-            shared_key: self.vacate(slot),
-        }
-    }
-
-    /// Gives a record a new generation and terms, as a write does.
-    #[inline]
-    fn renew<V>(&mut self, record: &mut Record<K, V>, terms: Terms, warrant: Warrant) -> EntryId {
-        self.set(record.slot, terms, warrant);
-        record.generation = self.slots.successor(record.generation);
-        record.stamp = Stamp::default();
-
-        record.id()
-    }
-}
-
+#[repr(C)] // What a hit needs comes first.
 pub(super) struct Table<K, V> {
     records: HashTable<Record<K, V>>,
+    horizons: Horizons,
     columns: Columns<K>,
 }
 
@@ -136,6 +138,7 @@ impl<K, V> Table<K, V> {
     pub(super) fn new(position: Position, layout: Layout) -> Self {
         Self {
             records: HashTable::new(),
+            horizons: Horizons::default(),
             columns: Columns::new(position, layout),
         }
     }
@@ -145,6 +148,7 @@ impl<K, V> Table<K, V> {
         let _ = self
             .records
             .try_reserve(entries, |record| rehash(&record.key).0);
+        self.survey();
     }
 
     pub(super) fn len(&self) -> usize {
@@ -166,6 +170,44 @@ impl<K, V> Table<K, V> {
             record,
             columns: &self.columns,
         })
+    }
+
+    /// As `find`, with the entry's bucket.
+    #[inline]
+    pub(super) fn locate(
+        &self,
+        hash: KeyHash,
+        is: impl FnMut(&Record<K, V>) -> bool,
+    ) -> Option<(usize, Found<'_, K, V>)> {
+        let bucket = self.records.find_bucket_index(hash.0, is)?;
+        Some((bucket, self.in_bucket(bucket)?))
+    }
+
+    #[inline]
+    pub(super) fn horizons(&self) -> &Horizons {
+        &self.horizons
+    }
+
+    /// Works every horizon out again.
+    pub(super) fn survey(&mut self) {
+        if self.columns.keeps_times() {
+            self.horizons = Horizons::new(self.records.num_buckets());
+            for bucket in self.records.iter_buckets() {
+                if let Some(record) = self.records.get_bucket(bucket) {
+                    (self.horizons).set(bucket, || self.columns.terms(record.slot).schedule);
+                }
+            }
+        }
+    }
+
+    /// Starts fetching the record that a key is most likely in. A search must otherwise wait for
+    /// the control bytes and then again for the record, and in a large table both are far away.
+    #[inline]
+    pub(super) fn prefetch(&self, hash: KeyHash) {
+        let home = hash.0 as usize & (self.records.num_buckets() - 1);
+        if let Some(record) = self.records.get_bucket(home) {
+            std::hint::black_box(record.slot);
+        }
     }
 
     pub(super) fn weight(&self) -> u128 {
@@ -190,8 +232,10 @@ impl<K, V> Table<K, V> {
         hash: KeyHash,
         is: impl Fn(&Found<'_, K, V>) -> bool,
     ) -> Option<&mut Times> {
-        self.columns
-            .times_mut(self.find_where(hash, is)?.record.slot)
+        let slot = self.find_where(hash, is)?.record.slot;
+        let (bucket, _) = self.locate(hash, |record| record.slot == slot)?;
+        self.horizons.forget(bucket);
+        self.columns.times_mut(slot)
     }
 
     pub(super) fn mark_stale(&mut self, hash: KeyHash, is: impl Fn(&K) -> bool) {
@@ -200,7 +244,7 @@ impl<K, V> Table<K, V> {
         }
     }
 
-    /// Makes `deadline` an entry's last, and returns its expiry if that moved.
+    /// Makes `deadline` an entry's last, and returns its expiry if that moved. `survey` must follow.
     pub(super) fn end_trust(&mut self, slot: Slot, deadline: Tick) -> Option<Tick> {
         let mut terms = self.columns.terms(slot);
         let moves = deadline < terms.schedule.expires;
@@ -217,6 +261,7 @@ impl<K, V> Table<K, V> {
         self.records.num_buckets()
     }
 
+    #[inline]
     pub(super) fn in_bucket(&self, bucket: usize) -> Option<Found<'_, K, V>> {
         self.records.get_bucket(bucket).map(|record| Found {
             record,
@@ -239,20 +284,18 @@ impl<K, V> Table<K, V> {
     ) -> Option<Removed<K, V>> {
         let (record, _) = self.records.find_entry(hash.0, is).ok()?.remove();
         self.columns.slots.give_back(record.id());
-        Some(self.columns.removed(record))
+        Some(record.leave(&mut self.columns))
     }
 
     /// Leaves the table empty, and returns what it held.
     pub(super) fn clear(&mut self) -> Remains<K, V> {
         let empty = Self {
             records: HashTable::new(),
+            horizons: Horizons::default(),
             columns: self.columns.successor(),
         };
-        let Self { records, columns } = std::mem::replace(self, empty);
-        Remains {
-            records: records.into_iter(),
-            columns,
-        }
+        let old = std::mem::replace(self, empty);
+        Remains::new(old.records, old.columns)
     }
 
     /// Under churn the table fills with the marks that removals leave, and would then double
@@ -265,6 +308,7 @@ impl<K, V> Table<K, V> {
         for record in std::mem::replace(&mut self.records, roomy) {
             self.records.insert_unique(rehash(&record), record, rehash);
         }
+        self.survey();
     }
 }
 
@@ -292,7 +336,9 @@ impl<K: Eq + Clone, V> Table<K, V> {
         }: Placement,
         rehash: impl Fn(&K) -> KeyHash,
     ) -> Stored<K, V> {
-        if let Some(record) = self.records.find_mut(hash.0, |record| record.key == key) {
+        if let Ok(entry) = self.records.find_entry(hash.0, |record| record.key == key) {
+            self.horizons.set(entry.bucket_index(), || terms.schedule);
+            let record = entry.into_mut();
             let old = Removed {
                 key,
                 value: std::mem::replace(&mut record.value, value),
@@ -300,7 +346,7 @@ impl<K: Eq + Clone, V> Table<K, V> {
                 terms: self.columns.terms(record.slot),
                 shared_key: None,
             };
-            return Stored::Over(self.columns.renew(record, terms, warrant), old);
+            return Stored::Over(record.renew(&mut self.columns, terms, warrant), old);
         }
         if self.records.len() == self.records.capacity() {
             self.make_room(&rehash);
@@ -321,8 +367,9 @@ impl<K: Eq + Clone, V> Table<K, V> {
             generation: id.generation,
             stamp: Stamp::default(),
         };
-        self.records
-            .insert_unique(hash.0, record, |record| rehash(&record.key).0);
+        // There is room, so no other record moves.
+        let entry = (self.records).insert_unique(hash.0, record, |record| rehash(&record.key).0);
+        self.horizons.set(entry.bucket_index(), || terms.schedule);
         Stored::New(id)
     }
 
@@ -333,52 +380,10 @@ impl<K: Eq + Clone, V> Table<K, V> {
         key: &K,
         placement: &Placement,
     ) -> Option<EntryId> {
-        let record = self.records.find_mut(hash.0, |record| record.key == *key)?;
-        Some(
-            self.columns
-                .renew(record, placement.terms, placement.warrant),
-        )
-    }
-}
-
-/// What a cleared table held, to be given out a slice at a time.
-pub(super) struct Remains<K, V> {
-    records: hash_table::IntoIter<Record<K, V>>,
-    columns: Columns<K>,
-}
-
-impl<K, V> Remains<K, V> {
-    pub(super) fn is_empty(&self) -> bool {
-        self.records.len() == 0
-    }
-}
-
-impl<K, V> Iterator for Remains<K, V> {
-    type Item = Removed<K, V>;
-
-    fn next(&mut self) -> Option<Removed<K, V>> {
-        self.records
-            .next()
-            .map(|record| self.columns.removed(record))
-    }
-}
-
-impl<K, V> Drop for Remains<K, V> {
-    /// One by one, so that a `Drop` that panics does not leak the rest.
-    fn drop(&mut self) {
-        if std::mem::needs_drop::<Record<K, V>>() {
-            for Removed {
-                key,
-                value,
-                shared_key,
-                ..
-            } in self
-            {
-                discard(shared_key);
-                discard(key);
-                discard(value);
-            }
-        }
+        let Placement { terms, warrant, .. } = *placement;
+        let entry = (self.records.find_entry(hash.0, |record| record.key == *key)).ok()?;
+        self.horizons.set(entry.bucket_index(), || terms.schedule);
+        Some(entry.into_mut().renew(&mut self.columns, terms, warrant))
     }
 }
 

@@ -119,6 +119,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let timers: Vec<_> = (deadlines.into_iter())
             .filter_map(|(id, deadline)| Some((id, table.end_trust(id.slot, deadline)?)))
             .collect();
+        table.survey();
         drop(stripe);
         for (id, expires) in timers {
             self.discharge(self.log(Event::Retime(id, expires + self.lifetimes.grace())));

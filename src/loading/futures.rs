@@ -6,6 +6,7 @@
 use std::fmt;
 use std::hash::BuildHasher;
 use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -24,8 +25,25 @@ struct Fetch<'a, K, V, S, Q, M, L> {
     loads: Loads<'a, K, V>,
     hasher: &'a S,
     request: Option<(Q, L)>,
-    waiting: Option<Box<Waiting<K, V, L>>>,
+    waiting: Seldom<Box<Waiting<K, V, L>>>,
     marker: PhantomData<fn() -> M>,
+}
+
+/// An `Option` that is nearly always empty. Dropping it then is one test in place, and no call.
+struct Seldom<T>(Option<ManuallyDrop<T>>);
+
+impl<T> Drop for Seldom<T> {
+    #[inline]
+    fn drop(&mut self) {
+        #[cold]
+        #[inline(never)]
+        fn drop_now<T>(value: ManuallyDrop<T>) {
+            drop(ManuallyDrop::into_inner(value));
+        }
+        if let Some(value) = self.0.take() {
+            drop_now(value);
+        }
+    }
 }
 
 // The key and closure are only ever moved out, never pinned.
@@ -38,7 +56,7 @@ impl<'a, K, V, S, Q, M, L> Fetch<'a, K, V, S, Q, M, L> {
             loads,
             hasher,
             request: Some((key, source)),
-            waiting: None,
+            waiting: Seldom(None),
             marker: PhantomData,
         }
     }
@@ -52,7 +70,7 @@ impl<K: CacheKey, V: CacheValue, S: BuildHasher, Q: Key<K, M>, M, L: Source<K, V
         if let Some((key, source)) = self.request.take() {
             match self.loads.fetch(hash_key(self.hasher, &key), key, source) {
                 Step::Done(fetched) => return Poll::Ready(fetched.map(|(value, (), _)| value)),
-                Step::Wait(waiting) => self.waiting = Some(waiting),
+                Step::Wait(waiting) => self.waiting.0 = Some(ManuallyDrop::new(waiting)),
             }
         }
         self.poll_waiting(cx)
@@ -60,11 +78,11 @@ impl<K: CacheKey, V: CacheValue, S: BuildHasher, Q: Key<K, M>, M, L: Source<K, V
 
     #[inline(never)]
     fn poll_waiting(&mut self, cx: &mut Context<'_>) -> Poll<Result<V, Error>> {
-        let Some(waiting) = &mut self.waiting else {
+        let Some(waiting) = &mut self.waiting.0 else {
             return Poll::Pending;
         };
         let fetched = std::task::ready!(self.loads.poll_waiting(waiting, cx));
-        self.waiting = None;
+        self.waiting = Seldom(None);
         Poll::Ready(fetched.map(|(value, (), _)| value))
     }
 }
