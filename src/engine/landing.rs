@@ -266,10 +266,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                     return self.put(stripe, hash, key, value, placement);
                 };
                 leftovers.value = Some(value);
-                Aftermath {
-                    duty: self.log_put(hash, id, terms),
-                    ..Aftermath::NONE
-                }
+                Aftermath::owing(self.log_put(hash, id, terms))
             }
             Effect::Remove(now) => self.revoke(stripe, hash, &key, now),
         };

@@ -8,27 +8,22 @@ use std::collections::VecDeque;
 
 use super::notices::Notice;
 use super::remains::Remains;
-use super::write_log::{Event, Mark};
+use super::replay::Replay;
+use super::store::Stripe;
+use super::write_log::Mark;
 use super::{CacheKey, CacheValue, Engine};
-use crate::policy::{Address, EntryId, Hit, Policy, Precision, Scrap, Timer};
+use crate::policy::{Address, Policy, Precision, Scrap, Timer};
 use crate::sync::MutexGuard;
 use crate::time::Tick;
 use crate::values::RemovalCause;
 
 /// Moving a timer between wheels touches no stripe, so a pass affords more of those steps.
 const TIMER_STEPS: usize = 256;
-/// Hits on entries that the policy has yet to hear of are kept for it, up to this many.
-const MAX_EARLY_HITS: usize = 256;
 
 /// Everything that only the thread doing maintenance touches.
 pub(super) struct Keeper<K, V> {
     pub(super) policy: Policy,
-    inbox: Vec<Event>,
-    early_hits: Vec<EntryId>,
-    /// The total of all threads' hits, when last told to the policy.
-    hits_counted: u64,
-    /// The last pass ran out of allowance while evicting. No write is taken until that is done.
-    evicting: bool,
+    replay: Replay,
     /// The weight of the writes that room is still being made for. It stays in the backlog.
     unpaid: u128,
     /// Cleared tables, with the moment of their clearing.
@@ -40,11 +35,7 @@ impl<K, V> Keeper<K, V> {
     pub(super) fn new(policy: Policy) -> Self {
         Self {
             policy,
-            inbox: Vec::new(),
-            // A hit may push to this, and must not allocate.
-            early_hits: Vec::with_capacity(MAX_EARLY_HITS),
-            hits_counted: 0,
-            evicting: false,
+            replay: Replay::new(),
             unpaid: 0,
             graveyard: VecDeque::new(),
             scrap: Vec::new(),
@@ -59,7 +50,7 @@ impl<K, V> Keeper<K, V> {
 
     pub(super) fn resize(&mut self, capacity: u64) {
         self.policy.resize(capacity);
-        self.evicting = true;
+        self.replay.evicting = true;
     }
 
     pub(super) fn is_reclaiming(&self) -> bool {
@@ -67,7 +58,7 @@ impl<K, V> Keeper<K, V> {
     }
 
     pub(super) fn forget_all(&mut self) {
-        self.early_hits.clear();
+        self.replay.forget_hits();
         self.scrap.push(self.policy.clear());
     }
 }
@@ -94,8 +85,6 @@ impl Progress {
 struct Harvest<K, V> {
     now: Tick,
     notices: Vec<Notice<K, V>>,
-    evictions_left: usize,
-    weight_left: u128,
     /// For expiring and reclaiming.
     sweeps_left: usize,
     timer_steps_left: usize,
@@ -108,32 +97,33 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         precision: Precision,
     ) -> Progress {
         self.drain_reads(&mut keeper);
-        let takes_writes = !keeper.evicting;
-        let mut batch = self.log.take(takes_writes.then_some(&mut keeper.inbox));
+        let takes_writes = !keeper.replay.evicting;
+        let mut batch = self
+            .log
+            .take(takes_writes.then_some(&mut keeper.replay.inbox));
         let mut harvest = Harvest {
             now: self.lifetimes.now(),
             notices: Vec::new(),
-            // One more than the writes can need, to learn that there is no further victim.
-            evictions_left: batch.allowance + 1,
-            weight_left: batch.weight_allowance,
             sweeps_left: batch.allowance,
             timer_steps_left: TIMER_STEPS,
         };
         let reclaiming = self.reclaim(&mut keeper, &mut harvest);
         // First, so that no live entry is evicted to make room that an expired one holds.
         self.expire(&mut keeper.policy, precision, &mut harvest);
-        self.drain_writes(&mut keeper, &mut harvest);
+        let Keeper { policy, replay, .. } = &mut *keeper;
+        replay.writes(policy, &batch);
+        self.evict(&mut replay.victims, &mut harvest);
         let timers_due = self.expire(&mut keeper.policy, precision, &mut harvest);
         self.stamps.publish(keeper.policy.epoch());
         self.log.enlarge(&mut batch.delivery, harvest.notices.len());
         keeper.unpaid += std::mem::take(&mut batch.delivery.weight);
-        if !keeper.evicting {
+        if !keeper.replay.evicting {
             batch.delivery.weight = std::mem::take(&mut keeper.unpaid);
         }
         let progress = Progress {
             taken: batch.taken,
-            evicting: keeper.evicting,
-            holds_excess: keeper.evicting || reclaiming,
+            evicting: keeper.replay.evicting,
+            holds_excess: keeper.replay.evicting || reclaiming,
             timers_due,
         };
         drop(keeper);
@@ -160,79 +150,41 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     fn drain_reads(&self, keeper: &mut Keeper<K, V>) {
-        let mut hits = 0_u64;
-        for local in self.locals.iter() {
-            hits = hits.wrapping_add(local.counters.hits.get());
-            local.reads.drain(|id| {
-                if matches!(keeper.policy.hit(id), Hit::Unknown)
-                    && keeper.early_hits.len() < MAX_EARLY_HITS
-                {
-                    keeper.early_hits.push(id);
-                }
-            });
-        }
-        keeper
-            .policy
-            .count_hits(hits.wrapping_sub(keeper.hits_counted));
-        keeper.hits_counted = hits;
+        let locals = self.locals.iter().map(|local| &**local);
+        keeper.replay.reads(&mut keeper.policy, locals);
     }
 
-    fn drain_writes(&self, keeper: &mut Keeper<K, V>, harvest: &mut Harvest<K, V>) {
-        let Keeper {
-            policy,
-            inbox,
-            early_hits,
-            evicting,
-            ..
-        } = keeper;
-        if *evicting {
-            *evicting = self.evict(policy, harvest);
+    /// Takes the policy's victims out of the table.
+    fn evict(&self, victims: &mut Vec<Address>, harvest: &mut Harvest<K, V>) {
+        // A listener sees the order of evictions. Otherwise each stripe need be locked only once.
+        if self.listener.is_none() {
+            self.store.group_by_stripe(victims);
         }
-        for event in inbox.drain(..) {
-            match event {
-                Event::Put(put) => {
-                    policy.put(put);
-                    *evicting = self.evict(policy, harvest);
-                }
-                Event::Remove(slot) => policy.remove(slot),
-                Event::Retime(id, deadline) => policy.set_timer(id, deadline),
-            }
-        }
-        for id in early_hits.drain(..) {
-            policy.hit(id);
-        }
-    }
-
-    /// Evicts down to the capacity. Returns whether it had to stop short.
-    #[inline]
-    fn evict(&self, policy: &mut Policy, harvest: &mut Harvest<K, V>) -> bool {
-        while harvest.evictions_left > 0 {
-            let Some(Address { id, hash }) = policy.evict() else {
-                return false;
-            };
-            harvest.evictions_left -= 1;
-            let mut stripe = self.store.stripe(hash).write();
-            if let Some(removed) = stripe.table.remove(hash, |record| record.id() == id) {
-                match harvest
-                    .weight_left
-                    .checked_sub(removed.terms.weight.0.into())
-                {
-                    Some(left) => harvest.weight_left = left,
-                    None => harvest.evictions_left = 0,
-                }
+        let mut evicted = 0;
+        for group in victims.chunk_by(|one, other| self.store.share_a_stripe(one.hash, other.hash))
+        {
+            let mut stripe = self.store.stripe(group[0].hash).write();
+            let Stripe { table, flights } = &mut *stripe;
+            let table = &mut **table;
+            for &Address { id, hash } in group {
+                let Some(removed) = table.remove(hash, |record| record.id() == id) else {
+                    continue;
+                };
+                let mut cause = RemovalCause::Size;
                 if removed.terms.is_live(harvest.now) {
-                    stripe
-                        .flights
-                        .note_eviction(hash, |loading| *loading == removed.key);
+                    flights.note_eviction(hash, |loading| *loading == removed.key);
+                    evicted += 1;
+                } else {
+                    cause = RemovalCause::Expired;
+                    self.counters().expirations.add(1);
                 }
-                drop(stripe);
-                self.gather(
-                    self.notice_of(removed, RemovalCause::Size, harvest.now),
-                    harvest,
-                );
+                self.gather(Notice::of(removed, cause), harvest);
             }
         }
-        true
+        if !victims.is_empty() {
+            self.counters().evictions.add(evicted);
+            victims.clear();
+        }
     }
 
     /// Removes entries whose time has come. Returns whether it had to stop short.

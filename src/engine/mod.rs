@@ -32,6 +32,7 @@ mod past;
 mod read;
 mod read_buffer;
 mod remains;
+mod replay;
 mod reports;
 mod rules;
 mod settings;

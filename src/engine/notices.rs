@@ -25,6 +25,19 @@ pub(super) struct Notice<K, V> {
     pub(super) shared_key: Option<Arc<K>>,
 }
 
+impl<K, V> Notice<K, V> {
+    /// One that its maker counts in the stats.
+    #[inline]
+    pub(super) fn of(removed: Removed<K, V>, cause: RemovalCause) -> Self {
+        Self {
+            key: removed.key,
+            value: removed.value,
+            cause,
+            shared_key: removed.shared_key,
+        }
+    }
+}
+
 impl<K, V> Engine<K, V> {
     /// Whether anything can observe a removed entry. If not, it may be dropped under a lock.
     #[inline]

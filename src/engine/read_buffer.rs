@@ -57,23 +57,36 @@ impl ReadBuffer {
         }
     }
 
-    /// Empties the ring, oldest first. The caller holds the keeper.
+    /// Empties the ring, and shows `apply` its hits, oldest first. The caller holds the keeper.
     #[inline]
-    pub(super) fn drain(&self, mut apply: impl FnMut(EntryId)) {
-        let mut next = self.drained.load(Ordering::Relaxed);
+    pub(super) fn drain(&self, apply: impl FnOnce(Hits<'_>)) {
+        let drained = self.drained.load(Ordering::Relaxed);
         let written = self.written.load(Ordering::Acquire);
-        if next == written {
-            return;
+        if drained != written {
+            apply(Hits(self, drained, written));
+            self.drained.store(written, Ordering::Release);
         }
-        while next != written {
-            let packed = self.ring[next as usize % RING].load(Ordering::Relaxed);
-            apply(EntryId {
+    }
+}
+
+/// The hits in a ring, from one count of those written to another.
+#[derive(Clone)]
+pub(super) struct Hits<'a>(&'a ReadBuffer, u64, u64);
+
+impl Iterator for Hits<'_> {
+    type Item = EntryId;
+
+    #[inline]
+    fn next(&mut self) -> Option<EntryId> {
+        let Self(buffer, next, end) = self;
+        (next != end).then(|| {
+            let packed = buffer.ring[*next as usize % RING].load(Ordering::Relaxed);
+            *next = next.wrapping_add(1);
+            EntryId {
                 slot: Slot((packed >> 16) as u32),
                 generation: Generation(packed as u16),
-            });
-            next = next.wrapping_add(1);
-        }
-        self.drained.store(next, Ordering::Release);
+            }
+        })
     }
 }
 
@@ -189,7 +202,7 @@ mod tests {
 
     fn drained(buffer: &ReadBuffer) -> Vec<EntryId> {
         let mut ids = Vec::new();
-        buffer.drain(|id| ids.push(id));
+        buffer.drain(|hits| ids.extend(hits));
         ids
     }
 

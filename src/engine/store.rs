@@ -12,7 +12,7 @@ use super::flights::Flights;
 use super::lease::{Lender, Row, Seats};
 use super::slots::Position;
 use super::table::Table;
-use crate::policy::{Bound, KeyHash};
+use crate::policy::{Address, Bound, KeyHash};
 use crate::sync::{RwLock, RwLockWriteGuard, Size, cores};
 
 /// Enough that two threads seldom want the same stripe.
@@ -111,6 +111,36 @@ impl<K, V> Store<K, V> {
     #[inline]
     fn index(&self, hash: KeyHash) -> usize {
         (hash.0 >> STRIPE_SHIFT) as usize & (self.stripes.len() - 1)
+    }
+
+    #[inline]
+    pub(super) fn share_a_stripe(&self, one: KeyHash, other: KeyHash) -> bool {
+        self.index(one) == self.index(other)
+    }
+
+    /// Puts those of each stripe together, if there are enough for that to be likely to pay.
+    pub(super) fn group_by_stripe(&self, addresses: &mut Vec<Address>) {
+        let count = addresses.len();
+        if count < self.stripes.len() {
+            return;
+        }
+        // A counting sort, through the vector's second half.
+        let mut starts = [0_u16; MAX_STRIPES];
+        addresses.extend_from_within(..);
+        let (sorted, unsorted) = addresses.split_at_mut(count);
+        for address in &*unsorted {
+            starts[self.index(address.hash)] += 1;
+        }
+        let mut total = 0;
+        for start in &mut starts[..self.stripes.len()] {
+            total += std::mem::replace(start, total);
+        }
+        for address in &*unsorted {
+            let place = &mut starts[self.index(address.hash)];
+            sorted[usize::from(*place)] = *address;
+            *place += 1;
+        }
+        addresses.truncate(count);
     }
 
     /// Prepares for this thread's reads.

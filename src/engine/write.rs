@@ -18,20 +18,29 @@ use crate::values::RemovalCause;
 /// What is left to do after a change to the table, once its lock is released.
 #[must_use]
 pub(super) struct Aftermath<K, V> {
-    pub(super) old: Option<Notice<K, V>>,
-    pub(super) refused: Option<Notice<K, V>>,
     pub(super) duty: Duty,
+    /// Absent after the commonest change, a new entry, which then has nothing more to test.
+    departures: Option<Departures<K, V>>,
+}
+
+/// The values that left in a change.
+struct Departures<K, V> {
+    old: Option<Notice<K, V>>,
+    refused: Option<Notice<K, V>>,
     /// Begun under the lock, so that `settle` cannot miss the notices.
-    pub(super) delivery: Option<Delivery>,
+    delivery: Option<Delivery>,
 }
 
 impl<K, V> Aftermath<K, V> {
-    pub(super) const NONE: Self = Self {
-        old: None,
-        refused: None,
-        duty: Duty::NONE,
-        delivery: None,
-    };
+    pub(super) const NONE: Self = Self::owing(Duty::NONE);
+
+    #[inline]
+    pub(super) const fn owing(duty: Duty) -> Self {
+        Self {
+            duty,
+            departures: None,
+        }
+    }
 }
 
 impl<K: CacheKey, V: CacheValue> Engine<K, V> {
@@ -95,15 +104,14 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         drop(stripe);
 
         let live = |old: &mut Notice<K, V>| old.cause == RemovalCause::Explicit && !is_doubted;
-        let value = match &self.listener {
-            Some(_) => {
-                let old = aftermath
-                    .old
-                    .as_mut()
-                    .and_then(|old| live(old).then_some(old));
+        let old = aftermath.departures.as_mut().map(|left| &mut left.old);
+        let value = match (old, &self.listener) {
+            (None, _) => Ok(None),
+            (Some(old), Some(_)) => {
+                let old = old.as_mut().and_then(|old| live(old).then_some(old));
                 contain(|| old.map(|old| old.value.clone()))
             }
-            None => Ok(aftermath.old.take_if(live).map(|old| {
+            (Some(old), None) => Ok(old.take_if(live).map(|old| {
                 discard(old.key);
                 discard(old.shared_key);
                 old.value
@@ -198,38 +206,37 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     ) -> Aftermath<K, V> {
         let terms = placement.terms;
         let now = terms.schedule.written;
-        let refuse = |key, value, removal: Aftermath<K, V>| Aftermath {
-            refused: Some(self.notice(key, value, RemovalCause::Size)),
-            delivery: removal.delivery.or_else(|| self.begin_delivery()),
-            ..removal
-        };
         if terms.weight > self.budget() {
-            let removal = self.remove(
-                stripe,
-                hash,
-                |stored| *stored == key,
-                RemovalCause::Replaced,
-                now,
-            );
-            return refuse(key, value, removal);
+            return self.refuse(stripe, hash, key, value, now);
         }
-        let (id, old) = match stripe
-            .table
-            .store(hash, key, value, placement, &self.store.rehash)
-        {
-            Stored::New(id) => (id, None),
-            Stored::Over(id, old) => (id, Some(self.notice_of(old, RemovalCause::Replaced, now))),
-            Stored::NoSlot(key, value) => {
-                return refuse(key, value, Aftermath::NONE);
-            }
-        };
-        let delivery = old.as_ref().and_then(|_| self.begin_delivery());
-        Aftermath {
-            old,
+        match (stripe.table).store(hash, key, value, placement, &self.store.rehash) {
+            Stored::New(id) => Aftermath::owing(self.log_put(hash, id, terms)),
+            Stored::Over(id, old) => Aftermath {
+                departures: Some(self.departure(old, RemovalCause::Replaced, now)),
+                duty: self.log_put(hash, id, terms),
+            },
+            Stored::NoSlot(key, value) => self.refuse(stripe, hash, key, value, now),
+        }
+    }
+
+    #[cold]
+    fn refuse(
+        &self,
+        stripe: &mut Stripe<K, V>,
+        hash: KeyHash,
+        key: K,
+        value: V,
+        now: Tick,
+    ) -> Aftermath<K, V> {
+        let is = |stored: &K| *stored == key;
+        let mut aftermath = self.remove(stripe, hash, is, RemovalCause::Replaced, now);
+        let departures = aftermath.departures.get_or_insert_with(|| Departures {
+            old: None,
             refused: None,
-            duty: self.log_put(hash, id, terms),
-            delivery,
-        }
+            delivery: self.begin_delivery(),
+        });
+        departures.refused = Some(self.notice(key, value, RemovalCause::Size));
+        aftermath
     }
 
     /// Takes a key's entry out as an invalidation does. Fencing is left to the caller.
@@ -269,11 +276,17 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         cause: RemovalCause,
         now: Tick,
     ) -> Aftermath<K, V> {
-        let duty = self.log(Event::Remove(removed.slot));
         Aftermath {
-            old: Some(self.notice_of(removed, cause, now)),
+            duty: self.log(Event::Remove(removed.slot)),
+            departures: Some(self.departure(removed, cause, now)),
+        }
+    }
+
+    #[inline]
+    fn departure(&self, old: Removed<K, V>, cause: RemovalCause, now: Tick) -> Departures<K, V> {
+        Departures {
+            old: Some(self.notice_of(old, cause, now)),
             refused: None,
-            duty,
             delivery: self.begin_delivery(),
         }
     }
@@ -311,22 +324,24 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     #[inline]
     pub(super) fn notify(&self, aftermath: Aftermath<K, V>) -> Duty {
         let Aftermath {
-            old,
-            refused,
             mut duty,
-            delivery,
+            departures,
         } = aftermath;
         // First, so that upkeep does not wait for a slow listener.
         duty.attend = duty.attend && !self.summon();
-        if let Some(notice) = old {
-            self.deliver(notice);
-        }
-        if let Some(notice) = refused {
-            self.deliver(notice);
-        }
-        if let Some(delivery) = delivery {
-            self.log.end_delivery(delivery);
+        if let Some(departures) = departures {
+            self.see_off(departures);
         }
         duty
+    }
+
+    #[inline]
+    fn see_off(&self, departures: Departures<K, V>) {
+        for notice in [departures.old, departures.refused].into_iter().flatten() {
+            self.deliver(notice);
+        }
+        if let Some(delivery) = departures.delivery {
+            self.log.end_delivery(delivery);
+        }
     }
 }

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use crate::latch::{Latch, Watch};
 use crate::policy::{Bound, EntryId, Put, Slot, Weight};
-use crate::sync::{Mutex, Size, cores};
+use crate::sync::{Size, SpinLock, cores};
 use crate::time::Tick;
 
 /// Half of what a cache promises, which leaves room for each thread's own write and slice.
@@ -161,7 +161,7 @@ impl State {
 }
 
 pub(super) struct WriteLog {
-    state: Mutex<State>,
+    state: SpinLock<State>,
     bound: Bound,
     limit: usize,
 }
@@ -174,7 +174,7 @@ impl WriteLog {
             ..State::default()
         };
         Self {
-            state: Mutex::new(state),
+            state: SpinLock::new(state),
             bound,
             limit,
         }
@@ -223,8 +223,8 @@ impl WriteLog {
         }
     }
 
-    /// Begins a pass, and moves a slice of the events to `inbox` if one is given.
-    pub(super) fn take(&self, inbox: Option<&mut Vec<Event>>) -> Batch {
+    /// Begins a pass, and moves a slice of the events to `inbox`, which is empty, if one is given.
+    pub(super) fn take(&self, inbox: Option<&mut VecDeque<Event>>) -> Batch {
         let mut state = self.state.lock();
         let allowance = (self.limit.saturating_sub(state.in_hand) / 2).clamp(1, SLICE);
         let weight_allowance = state.thresholds.full_weight.saturating_sub(state.weight) / 2;
@@ -235,7 +235,11 @@ impl WriteLog {
                 // Each thread that is over the limit retires one write, and holds no more than that.
                 count = count.min(1);
             }
-            inbox.extend(state.events.drain(..count));
+            if count == state.events.len() {
+                std::mem::swap(inbox, &mut state.events);
+            } else {
+                inbox.extend(state.events.drain(..count));
+            }
             weight = inbox.iter().map(Event::weight).sum();
         }
         let taken = Mark(state.end.0 - state.events.len() as u64);

@@ -107,7 +107,7 @@ impl Entries {
 
     #[inline]
     pub(super) fn node_mut(&mut self, slot: Slot) -> &mut Node {
-        self.nodes.make(slot)
+        self.nodes.at_mut(slot)
     }
 
     #[inline]
@@ -152,22 +152,20 @@ impl Entries {
     }
 
     /// Fills a vacant slot.
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&mut self, slot: Slot, node: Node, weight: Weight, place: Place) {
-        *self.nodes.make(slot) = Node { place, ..node };
         if let Some(weights) = &mut self.weights {
             *weights.make(slot.0) = weight;
         }
         self.end = self.end.max(slot.0.saturating_add(1));
-        self.link(slot, place);
+        *self.link(slot, place) = Node { place, ..node };
     }
 
     /// Moves an entry to the back of a queue, or out of them all.
     #[inline]
     pub(super) fn move_to(&mut self, slot: Slot, place: Place) {
-        let from = std::mem::replace(&mut self.node_mut(slot).place, place);
-        self.unlink(slot, from);
-        self.link(slot, place);
+        self.unlink(slot, self.node(slot).place);
+        self.link(slot, place).place = place;
     }
 
     /// Makes a queued entry the least recently used of its queue.
@@ -186,7 +184,7 @@ impl Entries {
         self.nodes.ahead_of(slot)
     }
 
-    #[inline]
+    #[inline(always)]
     fn unlink(&mut self, slot: Slot, from: Place) {
         if let (weight, Some(total)) = (self.weight(slot), self.totals.get_mut(from as usize)) {
             *total -= u128::from(weight.0);
@@ -195,13 +193,14 @@ impl Entries {
         }
     }
 
-    #[inline]
-    fn link(&mut self, slot: Slot, place: Place) {
-        if let (weight, Some(total)) = (self.weight(slot), self.totals.get_mut(place as usize)) {
-            *total += u128::from(weight.0);
-            self.queued += 1;
-            self.nodes.push_back(place as usize, slot);
-        }
+    #[inline(always)]
+    fn link(&mut self, slot: Slot, place: Place) -> &mut Node {
+        let (weight, Some(total)) = (self.weight(slot), self.totals.get_mut(place as usize)) else {
+            return self.nodes.make(slot);
+        };
+        *total += u128::from(weight.0);
+        self.queued += 1;
+        self.nodes.push_back(place as usize, slot)
     }
 
     /// Vacates a slot in use, and returns what it held.

@@ -275,6 +275,12 @@ impl Eviction {
         }
     }
 
+    #[inline]
+    pub(super) fn learner(&self) -> Option<&Learner> {
+        self.learner.as_ref()
+    }
+
+    #[inline]
     pub(super) fn popularity(&self) -> Option<&Popularity> {
         self.learner.as_ref().map(|learner| &learner.popularity)
     }

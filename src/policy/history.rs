@@ -80,6 +80,15 @@ impl History {
         }
     }
 
+    #[inline]
+    pub(super) fn prefetch(&self, hash: KeyHash) {
+        std::hint::black_box(
+            self.buckets
+                .get(self.bucket_of(hash))
+                .map(|bucket| bucket[0]),
+        );
+    }
+
     /// Takes out the key's record, if there is one.
     #[inline]
     pub(super) fn take(&mut self, hash: KeyHash) -> Option<Return> {

@@ -2,6 +2,7 @@
 //!
 //! Exact LRU has no part of its own: it is a window as large as the cache, with no learner.
 
+use super::KeyHash;
 use super::adaptive;
 use super::entries::{Entries, Node};
 use super::epoch::Epochs;
@@ -53,6 +54,15 @@ impl Learner {
         };
         let popularity = Popularity::new(entries, full_count, counting, seed);
         Some(Self { popularity, rule })
+    }
+
+    /// Starts fetching what a new entry will need.
+    #[inline]
+    pub(super) fn prefetch(&self, hash: KeyHash) {
+        self.popularity.prefetch(hash);
+        if let Rule::Adaptive(history) = &self.rule {
+            history.prefetch(hash);
+        }
     }
 
     /// Learns from a new entry, and says whether the split may have moved.

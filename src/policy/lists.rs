@@ -55,6 +55,11 @@ impl<T: Clone + Default, const N: usize> Lists<T, N> {
         &self.items[slot.0].value
     }
 
+    #[inline]
+    pub(super) fn at_mut(&mut self, slot: Slot) -> &mut T {
+        &mut self.items[slot.0].value
+    }
+
     /// The slot's value, made from `T::default()` if need be.
     #[inline]
     pub(super) fn make(&mut self, slot: Slot) -> &mut T {
@@ -67,12 +72,17 @@ impl<T: Clone + Default, const N: usize> Lists<T, N> {
         (link < FIRST_SENTINEL).then_some(Slot(link))
     }
 
+    /// Puts a slot at the back of a list, and returns its value.
     #[inline]
-    pub(super) fn push_back(&mut self, list: usize, slot: Slot) {
+    pub(super) fn push_back(&mut self, list: usize, slot: Slot) -> &mut T {
         let prev = std::mem::replace(&mut self.sentinels[list].prev, slot.0);
-        let next = sentinel(list);
-        self.items[slot.0].links = Links { prev, next };
         self.links_mut(prev).next = slot.0;
+        let item = self.items.make(slot.0);
+        item.links = Links {
+            prev,
+            next: sentinel(list),
+        };
+        &mut item.value
     }
 
     #[cfg(feature = "snapshot")]

@@ -102,6 +102,7 @@ impl Policy {
     }
 
     /// Inserts into a vacant slot, or updates the entry there. Follow it with [`Self::evict`].
+    #[inline]
     pub(crate) fn put(&mut self, put: Put) {
         let (entries, slot) = (&mut self.entries, put.address.id.slot);
         match &mut self.eviction {
@@ -117,6 +118,31 @@ impl Policy {
             None => entries.insert(slot, Node::new(put.address), put.weight, Place::Exempt),
         }
         self.schedule(slot, put.deadline);
+    }
+
+    /// Starts fetching what [`Self::put`] will need. Done for a whole batch first, its waits for
+    /// memory overlap, where those of one put after another would not.
+    #[inline]
+    pub(crate) fn prefetch_put(&self, address: Address) {
+        std::hint::black_box(self.entries.get(address.id.slot).is_some());
+        if let Some(learner) = self.eviction.as_ref().and_then(Eviction::learner) {
+            learner.prefetch(address.hash);
+        }
+    }
+
+    /// The same for [`Self::hit`].
+    #[inline]
+    pub(crate) fn prefetch_hit(&self, id: EntryId) {
+        let popularity = self.eviction.as_ref().and_then(Eviction::popularity);
+        if let Some((node, popularity)) = self.entries.get(id.slot).zip(popularity) {
+            popularity.prefetch(node.hash);
+        }
+    }
+
+    /// The weight of the slot's entry, or of the one just evicted from it.
+    #[inline]
+    pub(crate) fn weight(&self, slot: Slot) -> Weight {
+        self.entries.weight(slot)
     }
 
     /// Forgets the slot's entry, if any, and leaves no record of it in the history.
@@ -153,6 +179,7 @@ impl Policy {
     }
 
     /// Forgets and returns the next entry to evict for size, or `None` once the rest fit.
+    #[inline]
     pub(crate) fn evict(&mut self) -> Option<Address> {
         let evicted = self.eviction.as_mut()?.evict(&mut self.entries)?;
         self.schedule(evicted.id.slot, Tick::NEVER);

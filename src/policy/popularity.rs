@@ -53,6 +53,11 @@ impl Popularity {
         self.sketch.shrink(full_count);
     }
 
+    #[inline]
+    pub(super) fn prefetch(&self, hash: KeyHash) {
+        self.sketch.prefetch(hash);
+    }
+
     /// Counts one use of a key.
     #[inline]
     pub(super) fn count(&mut self, hash: KeyHash, entries: &Entries, full_count: u64) {

@@ -15,9 +15,10 @@ const ENTRIES_PER_BLOCK: u64 = 8;
 /// Blocks halved or added in one step: a kilobyte, so that hundreds of steps in a row are brief.
 const BLOCKS_PER_STEP: u32 = 16;
 /// The most that four bits hold.
-const MAX_COUNT: u64 = 15;
-/// Clears the bit that each counter takes from its neighbour when a word is halved.
-const HALVING_MASK: u64 = 0x7777_7777_7777_7777;
+const MAX_COUNT: u8 = 15;
+/// Clears the bit that each counter takes from its neighbour when a byte is halved.
+const HALVING_MASK: u8 = 0x77;
+const ROWS: usize = 4;
 
 /// How often a key was seen, from 0 to 15.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,31 +36,36 @@ pub(super) enum Raise {
 /// Four rows of 32 counters.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
-struct Block([u64; 8]);
+struct Block([[u8; 16]; ROWS]);
 
 impl Block {
     #[inline]
-    fn lowest(&self, hash: KeyHash) -> u64 {
-        let counts = counters(hash).map(|(word, shift)| (self.0[word] >> shift) & MAX_COUNT);
-        counts.fold(MAX_COUNT, u64::min)
+    fn counts(&self, hash: KeyHash) -> [u8; ROWS] {
+        std::array::from_fn(|row| {
+            let (byte, shift) = counter(hash, row);
+            (self.0[row][byte] >> shift) & MAX_COUNT
+        })
     }
 
     /// Raises each counter to the other block's, so that no key of either is underestimated.
     fn absorb(&mut self, other: Self) {
-        for (word, other) in self.0.iter_mut().zip(other.0) {
-            let masks = (0..u64::BITS).step_by(4).map(|shift| MAX_COUNT << shift);
-            *word = masks.map(|mask| (*word & mask).max(other & mask)).sum();
+        for (pair, other) in (self.0.as_flattened_mut().iter_mut()).zip(other.0.as_flattened()) {
+            let higher = |mask: u8| (*pair & mask).max(other & mask);
+            *pair = higher(MAX_COUNT) | higher(!MAX_COUNT);
         }
     }
 }
 
-/// The word and bit of a key's counter in each row. The hash's low half chooses the block.
+/// The byte and bit of a key's counter in a row. The hash's low half chooses the block.
 #[inline]
-fn counters(hash: KeyHash) -> impl Iterator<Item = (usize, u64)> {
-    (0..4).map(move |row| {
-        let column = hash.0 >> (32 + 5 * row);
-        (2 * row + (column & 1) as usize, ((column >> 1) & 15) * 4)
-    })
+fn counter(hash: KeyHash, row: usize) -> (usize, u8) {
+    let column = (hash.0 >> (32 + 7 * row)) as u8;
+    (usize::from(column >> 3) & 15, column & 4)
+}
+
+#[inline]
+fn lowest([a, b, c, d]: [u8; ROWS]) -> u8 {
+    a.min(b).min(c.min(d))
 }
 
 pub(super) struct Sketch {
@@ -123,8 +129,14 @@ impl Sketch {
     #[inline]
     pub(super) fn frequency(&self, hash: KeyHash) -> Frequency {
         let index = self.block_of(hash);
-        let count = self.blocks[index].lowest(hash) as u8;
+        let count = lowest(self.blocks[index].counts(hash));
         Frequency(count >> u8::from(index < self.unhalved))
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, hash: KeyHash) {
+        let block = self.blocks.get(hash.0 as u32 & (self.wanted - 1));
+        std::hint::black_box(block.map(|block| block.0[0][0]));
     }
 
     /// Raises the key's counters, and halves all counters after `sample` increments.
@@ -132,16 +144,14 @@ impl Sketch {
     pub(super) fn increment(&mut self, hash: KeyHash, sample: u64) {
         let index = self.block_of(hash);
         let block = &mut self.blocks[index];
-        let lowest = block.lowest(hash);
-        if lowest < MAX_COUNT {
-            let ceiling = match self.raise {
-                Raise::Lowest => lowest,
-                Raise::All => MAX_COUNT - 1,
-            };
-            for (word, shift) in counters(hash) {
-                let rises = (block.0[word] >> shift) & MAX_COUNT <= ceiling;
-                block.0[word] += u64::from(rises) << shift;
-            }
+        let counts = block.counts(hash);
+        let ceiling = match self.raise {
+            Raise::Lowest => lowest(counts).min(MAX_COUNT - 1),
+            Raise::All => MAX_COUNT - 1,
+        };
+        for (row, count) in counts.into_iter().enumerate() {
+            let (byte, shift) = counter(hash, row);
+            block.0[row][byte] += u8::from(count <= ceiling) << shift;
         }
         self.increments += 1;
         if self.increments >= sample && self.unhalved == 0 {
@@ -169,8 +179,8 @@ impl Sketch {
             if self.unhalved > 0 {
                 self.unhalved -= 1;
                 let block = &mut self.blocks[self.unhalved];
-                for word in &mut block.0 {
-                    *word = (*word >> 1) & HALVING_MASK;
+                for pair in block.0.as_flattened_mut() {
+                    *pair = (*pair >> 1) & HALVING_MASK;
                 }
             } else if self.is_growing() {
                 *self.blocks.make(self.built) = self.blocks[stand_in(self.built)];
@@ -223,19 +233,23 @@ mod tests {
     #[test]
     fn only_the_lowest_counters_rise() {
         let mut sketch = Sketch::new(8, Raise::Lowest);
-        let (key, sharing_three) = (KeyHash(0), KeyHash(1 << 32));
+        let (key, sharing_three) = (KeyHash(0), KeyHash(1 << 35));
         sketch.increment(key, NO_HALVING);
         sketch.increment(sharing_three, NO_HALVING);
-        assert_eq!(sketch.blocks[0].0, [1, 1, 1, 0, 1, 0, 1, 0]);
+        assert_eq!(
+            [key, sharing_three].map(|key| sketch.blocks[0].counts(key)),
+            [[1; 4]; 2]
+        );
     }
 
     #[test]
     fn raising_all_counters_spares_those_that_are_full() {
         let mut sketch = Sketch::new(8, Raise::All);
-        let (key, sharing_three) = (KeyHash(0), KeyHash(1 << 32));
+        let (key, sharing_three) = (KeyHash(0), KeyHash(1 << 35));
         (0..14).for_each(|_| sketch.increment(key, NO_HALVING));
         (0..2).for_each(|_| sketch.increment(sharing_three, NO_HALVING));
-        assert_eq!(sketch.blocks[0].0, [14, 2, 15, 0, 15, 0, 15, 0]);
+        let counts = [key, sharing_three].map(|key| sketch.blocks[0].counts(key));
+        assert_eq!(counts, [[14, 15, 15, 15], [2, 15, 15, 15]]);
     }
 
     #[test]

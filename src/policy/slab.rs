@@ -31,7 +31,7 @@ impl<T: Clone + Default> Slab<T> {
     }
 
     /// The item, made from `T::default()` if need be.
-    #[inline]
+    #[inline(always)]
     pub(super) fn make(&mut self, index: u32) -> &mut T {
         if self.get(index).is_none() {
             self.allocate(index);

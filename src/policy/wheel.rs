@@ -139,8 +139,7 @@ impl Wheel {
         }
         if deadline != Tick::NEVER {
             let bucket = Bucket::of(deadline, self.cursor);
-            *self.timers.make(slot) = Deadline(deadline);
-            self.timers.push_back(bucket.0, slot);
+            *self.timers.push_back(bucket.0, slot) = Deadline(deadline);
             self.occupy(bucket);
         }
     }

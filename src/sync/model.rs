@@ -11,6 +11,7 @@ pub(crate) use shuttle::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 pub(crate) use shuttle::sync::{MutexGuard, RwLockReadGuard, RwLockWriteGuard};
 pub(crate) use shuttle::thread_local;
 
+pub(crate) type SpinLock<T> = Mutex<T>;
 pub(crate) type TryLock<T> = Mutex<T>;
 pub(crate) type Locked<'a, T> = MutexGuard<'a, T>;
 

@@ -39,6 +39,26 @@ pub(crate) fn spin_until<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
     }
 }
 
+/// A lock for a few instructions of our own code. Releasing it is a plain store, where a mutex
+/// needs a second locked instruction to look for sleepers.
+pub(crate) struct SpinLock<T>(TryLock<T>);
+
+impl<T> SpinLock<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(TryLock::new(value))
+    }
+
+    #[inline]
+    pub(crate) fn lock(&self) -> Locked<'_, T> {
+        self.0.try_lock().unwrap_or_else(|| self.wait())
+    }
+
+    #[cold]
+    fn wait(&self) -> Locked<'_, T> {
+        spin_until(|| self.0.try_lock())
+    }
+}
+
 /// Parks this thread until a future that needs no runtime is ready.
 pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
     use std::task::{Context, Poll, Wake, Waker};
