@@ -160,7 +160,7 @@ impl Eviction {
         evicted
     }
 
-    #[inline]
+    #[inline(always)]
     fn expel(&mut self, entries: &mut Entries, slot: Slot, side: Side) -> Address {
         let node = entries.remove(slot);
         if let Some(learner) = &mut self.learner {

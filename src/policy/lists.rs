@@ -73,7 +73,7 @@ impl<T: Clone + Default, const N: usize> Lists<T, N> {
     }
 
     /// Puts a slot at the back of a list, and returns its value.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push_back(&mut self, list: usize, slot: Slot) -> &mut T {
         let prev = std::mem::replace(&mut self.sentinels[list].prev, slot.0);
         self.links_mut(prev).next = slot.0;
@@ -99,7 +99,7 @@ impl<T: Clone + Default, const N: usize> Lists<T, N> {
     }
 
     /// Takes the slot out of its list, and names the list if that left it empty.
-    #[inline]
+    #[inline(always)]
     pub(super) fn unlink(&mut self, slot: Slot) -> Option<usize> {
         let Links { prev, next } = self.items[slot.0].links;
         self.join(prev, next);

@@ -1,33 +1,52 @@
 //! An array that grows in chunks, so that growth never copies or doubles a big allocation.
 //!
-//! A chunk exists once something in it is written. The first one starts small and doubles, so that
-//! a tiny cache stays tiny.
+//! Its first megabyte is one piece, which a small cache reaches with a single bounds check. That
+//! starts small, so that a tiny cache stays tiny. A later chunk exists once something in it is written.
 
 use std::ops::{Index, IndexMut};
 
 /// Items in a chunk: 8 to 64 KB of ours, which takes some microseconds to fill.
 const CHUNK: usize = 1024;
+/// The most that growth ever copies: a few hundred microseconds, once.
+const HEAD_BYTES: usize = 1 << 20;
 /// Bytes freed in one step: well under 100 µs of giving pages back.
 const RELEASE_BYTES: usize = 384 * 1024;
 
 /// Indexing is for items known to exist, such as the target of a link.
 #[derive(Default)]
 pub(super) struct Slab<T> {
+    head: Vec<T>,
     chunks: Vec<Box<[T]>>,
+}
+
+impl<T> Slab<T> {
+    /// The most items in the head.
+    const HEAD: usize = HEAD_BYTES / (size_of::<T>() + (size_of::<T>() == 0) as usize);
+
+    /// The chunk and offset of an item past the head. One that is not is in no chunk.
+    #[inline]
+    fn locate(index: u32) -> (usize, usize) {
+        let index = (index as usize).wrapping_sub(Self::HEAD);
+        (index / CHUNK, index % CHUNK)
+    }
 }
 
 impl<T: Clone + Default> Slab<T> {
     /// The item, or `None` if nothing near it was ever written.
     #[inline]
     pub(super) fn get(&self, index: u32) -> Option<&T> {
-        let (chunk, offset) = locate(index);
-        self.chunks.get(chunk)?.get(offset)
+        self.head.get(index as usize).or_else(|| {
+            let (chunk, offset) = Self::locate(index);
+            self.chunks.get(chunk)?.get(offset)
+        })
     }
 
     #[inline]
     pub(super) fn get_mut(&mut self, index: u32) -> Option<&mut T> {
-        let (chunk, offset) = locate(index);
-        self.chunks.get_mut(chunk)?.get_mut(offset)
+        self.head.get_mut(index as usize).or_else(|| {
+            let (chunk, offset) = Self::locate(index);
+            self.chunks.get_mut(chunk)?.get_mut(offset)
+        })
     }
 
     /// The item, made from `T::default()` if need be.
@@ -41,50 +60,46 @@ impl<T: Clone + Default> Slab<T> {
 
     #[cold]
     fn allocate(&mut self, index: u32) {
-        let (chunk, offset) = locate(index);
+        let wanted = index as usize + 1;
+        if wanted <= Self::HEAD {
+            // Growing by a quarter wastes less than doubling would.
+            let len = (wanted + wanted / 4).next_multiple_of(4).min(Self::HEAD);
+            self.head.reserve_exact(len - self.head.len());
+            return self.head.resize(len, T::default());
+        }
+        let (chunk, _) = Self::locate(index);
         if self.chunks.len() <= chunk {
             self.chunks.resize_with(chunk + 1, Box::default);
         }
-        let len = match chunk {
-            0 => (offset + 1).next_power_of_two(),
-            _ => CHUNK,
-        };
-        let mut items = Vec::with_capacity(len);
-        items.extend_from_slice(&self.chunks[chunk]);
-        items.resize(len, T::default());
-        self.chunks[chunk] = items.into();
+        self.chunks[chunk] = vec![T::default(); CHUNK].into();
     }
 
     /// Every item that exists, with its index.
     pub(super) fn iter(&self) -> impl Iterator<Item = (u32, &T)> {
-        self.chunks.iter().enumerate().flat_map(|(chunk, items)| {
-            let index = move |offset| (chunk * CHUNK + offset) as u32;
-            let indexed = move |(offset, item)| (index(offset), item);
-            items.iter().enumerate().map(indexed)
-        })
+        let starts = (Self::HEAD..).step_by(CHUNK);
+        let chunks = starts.zip(self.chunks.iter().map(|chunk| &**chunk));
+        let pieces = std::iter::once((0, &*self.head)).chain(chunks);
+        pieces.flat_map(|(start, items)| (start..).map(|index| index as u32).zip(items))
     }
 
-    /// Frees the items from `len` on, as far as whole chunks and the first one's size allow.
+    /// Frees the items from `len` on, as far as whole chunks allow.
     pub(super) fn truncate(&mut self, len: u32) {
         let len = len as usize;
-        self.chunks.truncate(len.div_ceil(CHUNK));
+        (self.chunks).truncate(len.saturating_sub(Self::HEAD).div_ceil(CHUNK));
         self.chunks.shrink_to_fit();
-        if let Some(first) = self.chunks.first_mut().filter(|first| first.len() > len) {
-            *first = first[..len].into();
-        }
+        self.head.truncate(len);
+        self.head.shrink_to_fit();
     }
 
     /// Frees a bounded part, and says whether any is left.
     pub(super) fn release_some(&mut self) -> bool {
+        if self.chunks.is_empty() {
+            self.head = Vec::new();
+        }
         let step = RELEASE_BYTES.div_ceil(CHUNK * size_of::<T>());
         self.chunks.truncate(self.chunks.len().saturating_sub(step));
-        !self.chunks.is_empty()
+        !self.chunks.is_empty() || !self.head.is_empty()
     }
-}
-
-#[inline]
-fn locate(index: u32) -> (usize, usize) {
-    (index as usize / CHUNK, index as usize % CHUNK)
 }
 
 impl<T> Index<u32> for Slab<T> {
@@ -92,16 +107,20 @@ impl<T> Index<u32> for Slab<T> {
 
     #[inline]
     fn index(&self, index: u32) -> &T {
-        let (chunk, offset) = locate(index);
-        &self.chunks[chunk][offset]
+        self.head.get(index as usize).unwrap_or_else(|| {
+            let (chunk, offset) = Self::locate(index);
+            &self.chunks[chunk][offset]
+        })
     }
 }
 
 impl<T> IndexMut<u32> for Slab<T> {
     #[inline]
     fn index_mut(&mut self, index: u32) -> &mut T {
-        let (chunk, offset) = locate(index);
-        &mut self.chunks[chunk][offset]
+        self.head.get_mut(index as usize).unwrap_or_else(|| {
+            let (chunk, offset) = Self::locate(index);
+            &mut self.chunks[chunk][offset]
+        })
     }
 }
 
@@ -112,8 +131,9 @@ mod tests {
     #[test]
     fn growth_keeps_what_was_written() {
         let mut slab = Slab::default();
-        (0..4096).for_each(|index| *slab.make(index) = index);
-        assert!(slab.iter().map(|(_, &item)| item).eq(0..4096));
+        let count = (Slab::<u32>::HEAD + 2 * CHUNK) as u32;
+        (0..count).for_each(|index| *slab.make(index) = index);
+        assert!(slab.iter().map(|(index, &item)| (index, item)).eq((0..count).zip(0..count)));
     }
 
     #[test]
