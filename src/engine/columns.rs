@@ -19,6 +19,12 @@ pub(crate) struct Terms {
 }
 
 impl Terms {
+    /// Those of every entry in a cache with no weigher, that keeps no time.
+    const PLAIN: Self = Self {
+        weight: Weight::ONE,
+        schedule: Schedule::TIMELESS,
+    };
+
     /// The terms of a value that is handed to its callers and not kept.
     pub(super) fn uncached(now: Tick) -> Self {
         Self {
@@ -47,7 +53,7 @@ impl Terms {
 }
 
 /// Which columns a cache's tables have.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Layout {
     pub(super) times: bool,
     pub(super) weights: bool,
@@ -161,9 +167,17 @@ impl<K> Columns<K> {
         }
     }
 
-    /// Empties a row, and returns what must be dropped with no lock held.
+    /// Empties a row, and returns its terms and what must be dropped with no lock held.
     #[inline]
-    pub(super) fn vacate(&mut self, slot: Slot) -> Option<Arc<K>> {
+    pub(super) fn vacate(&mut self, slot: Slot) -> (Terms, Option<Arc<K>>) {
+        match self.layout == Layout::default() {
+            true => (Terms::PLAIN, None),
+            false => (self.terms(slot), self.empty_cells(slot)),
+        }
+    }
+
+    #[inline]
+    fn empty_cells(&mut self, slot: Slot) -> Option<Arc<K>> {
         let row = self.slots.row(slot);
         if let Some(weight) = self.weights.get_mut(row) {
             self.total_weight -= u128::from(std::mem::take(weight).0);

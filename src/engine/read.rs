@@ -2,8 +2,9 @@
 //! the policy.
 
 use super::columns::Terms;
+use super::local::Local;
 use super::read_buffer::Offer;
-use super::table::Found;
+use super::table::{Found, Record, Table};
 use super::trust::Warrant;
 use super::write_log::{Duty, Event};
 use super::{CacheKey, CacheValue, Engine};
@@ -20,6 +21,12 @@ const HITS_BETWEEN_REPORTS: u64 = 1_024;
 pub(crate) enum Freshness {
     Fresh,
     DueForRefresh,
+}
+
+/// What is left to do about a hit, once its stripe is released.
+struct Note {
+    freshness: Freshness,
+    must_report: bool,
 }
 
 /// Where the refresh of a due entry stands.
@@ -54,60 +61,112 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         hash: KeyHash,
         is: impl Fn(&K) -> bool,
     ) -> Option<((V, D), Freshness)> {
+        if self.lifetimes.is_timed() {
+            return self.read_timed(hash, is);
+        }
+        self.hit(
+            hash,
+            |table| {
+                Some((
+                    table.find(hash, |record| is(&record.key))?,
+                    Freshness::Fresh,
+                ))
+            },
+            copy,
+        )
+    }
+
+    /// Apart, so that a cache which keeps no time has none of this in its callers' code.
+    #[inline(never)]
+    fn read_timed<D: Detail>(
+        &self,
+        hash: KeyHash,
+        is: impl Fn(&K) -> bool,
+    ) -> Option<((V, D), Freshness)> {
         match &self.rules.expiry {
-            None => self.hit(hash, is, |found| {
-                (found.value().clone(), D::of(|| found.terms()))
-            }),
+            None => self.timed_hit(hash, is, copy),
             Some(expiry) => self.hit_and_ask(hash, is, &**expiry),
         }
+    }
+
+    #[inline]
+    fn timed_hit<T>(
+        &self,
+        hash: KeyHash,
+        is: impl Fn(&K) -> bool,
+        take: impl Fn(&Found<'_, K, V>) -> T,
+    ) -> Option<(T, Freshness)> {
+        let now = self.clock().now();
+        self.hit(
+            hash,
+            |table| {
+                let (bucket, found) = table.locate(hash, |record| is(&record.key))?;
+                let freshness = match table.horizons().is_clear(bucket, now) {
+                    true => Freshness::Fresh,
+                    false => self.consult_times(&found, now)?,
+                };
+                self.trusts_live(&found, now).then_some((found, freshness))
+            },
+            take,
+        )
     }
 
     #[inline]
     fn hit<T>(
         &self,
         hash: KeyHash,
-        is: impl Fn(&K) -> bool,
+        find: impl Fn(&Table<K, V>) -> Option<(Found<'_, K, V>, Freshness)>,
         take: impl Fn(&Found<'_, K, V>) -> T,
     ) -> Option<(T, Freshness)> {
         let local = self.local();
-        let now = self.lifetimes.now();
-        let (taken, freshness, report) = self.store.view(
+        let (taken, note) = self.store.view(
             local.row,
             hash,
             #[inline(always)]
             |table| {
                 table.prefetch(hash);
-                let (bucket, found) = table.locate(hash, |record| is(&record.key))?;
-                let mut is_due = false;
-                if self.lifetimes.is_timed() {
-                    if !table.horizons().is_clear(bucket, now) {
-                        is_due = self.consult_times(&found, now)? == Freshness::DueForRefresh;
-                    }
-                    if !self.trusts_live(&found, now) {
-                        return None;
-                    }
-                }
+                let (found, freshness) = find(table)?;
                 let hits = local.counters.hits.bump();
-                let mut report = hits.is_multiple_of(HITS_BETWEEN_REPORTS);
-                if !self.stamps.is_current(&found.record.stamp) {
-                    is_due |= found.is_marked_stale();
-                    report |=
-                        self.stamps
-                            .record(&found.record.stamp, &local.reads, found.record.id())
-                            != Offer::Taken;
-                }
-                let freshness = if is_due {
-                    Freshness::DueForRefresh
-                } else {
-                    Freshness::Fresh
-                };
-                Some((take(&found), freshness, report))
+                let is_routine = !hits.is_multiple_of(HITS_BETWEEN_REPORTS)
+                    && self.stamps.is_current(&found.record.stamp)
+                    && freshness == Freshness::Fresh;
+                let note = (!is_routine).then(|| self.note_hit(local, found.record, freshness));
+                Some((take(&found), note))
             },
         )?;
-        if report {
+        Some((
+            taken,
+            note.map_or(Freshness::Fresh, |note| self.follow_up(note)),
+        ))
+    }
+
+    /// Records a hit that is the first of its epoch, or that there is more to do about.
+    #[inline(never)]
+    fn note_hit(&self, local: &Local, record: &Record<K, V>, mut freshness: Freshness) -> Note {
+        let mut must_report = local
+            .counters
+            .hits
+            .get()
+            .is_multiple_of(HITS_BETWEEN_REPORTS);
+        if !self.stamps.is_current(&record.stamp) {
+            if record.stamp.is_marked() {
+                freshness = Freshness::DueForRefresh;
+            }
+            must_report |=
+                self.stamps.record(&record.stamp, &local.reads, record.id()) != Offer::Taken;
+        }
+        Note {
+            freshness,
+            must_report,
+        }
+    }
+
+    #[inline]
+    fn follow_up(&self, note: Note) -> Freshness {
+        if note.must_report {
             self.report_reads();
         }
-        Some((taken, freshness))
+        note.freshness
     }
 
     /// Notes a hit in an entry's times, unless it has expired.
@@ -133,7 +192,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         is: impl Fn(&K) -> bool,
         expiry: &dyn Expiry<K, V>,
     ) -> Option<((V, D), Freshness)> {
-        let ((value, key, id, mut terms), freshness) = self.hit(hash, is, |found| {
+        let ((value, key, id, mut terms), freshness) = self.timed_hit(hash, is, |found| {
             (
                 found.value().clone(),
                 found.shared_key(),
@@ -217,4 +276,9 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         };
         Some(value)
     }
+}
+
+#[inline]
+fn copy<K, V: Clone, D: Detail>(found: &Found<'_, K, V>) -> (V, D) {
+    (found.value().clone(), D::of(|| found.terms()))
 }

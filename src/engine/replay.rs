@@ -78,7 +78,7 @@ impl Replay {
         };
         for event in &self.inbox {
             if let Event::Put(put) = event {
-                policy.prefetch_put(put.address);
+                policy.prefetch_put(put.address.hash);
             }
         }
         let mut must_evict = self.evicting;

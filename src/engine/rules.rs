@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::columns::Terms;
-use super::lifetimes::Spans;
+use super::lifetimes::{Schedule, Spans};
 use super::store::StripeGuard;
 use super::table::Version;
 use super::tags::Tags;
@@ -87,7 +87,10 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     pub(super) fn lock_without_rules(&self, hash: KeyHash) -> (StripeGuard<'_, K, V>, Placement) {
         let terms = Terms {
             weight: Weight::ONE,
-            schedule: self.lifetimes.spans().starting(self.lifetimes.now()),
+            schedule: match self.lifetimes.is_timed() {
+                true => self.lifetimes.spans().starting(self.clock().now()),
+                false => Schedule::TIMELESS,
+            },
         };
         (
             self.store.stripe(hash).write(),

@@ -5,6 +5,7 @@
 use std::sync::Arc;
 
 use hashbrown::HashTable;
+use hashbrown::hash_table::Entry;
 
 use super::columns::{Columns, Layout, Terms};
 use super::horizons::Horizons;
@@ -42,12 +43,13 @@ impl<K, V> Record<K, V> {
         let Self {
             key, value, slot, ..
         } = self;
+        let (terms, shared_key) = columns.vacate(slot);
         Removed {
             key,
             value,
             slot,
-            terms: columns.terms(slot),
-            shared_key: columns.vacate(slot),
+            terms,
+            shared_key,
         }
     }
 
@@ -336,21 +338,29 @@ impl<K: Eq + Clone, V> Table<K, V> {
         }: Placement,
         rehash: impl Fn(&K) -> KeyHash,
     ) -> Stored<K, V> {
-        if let Ok(entry) = self.records.find_entry(hash.0, |record| record.key == key) {
-            self.horizons.set(entry.bucket_index(), || terms.schedule);
-            let record = entry.into_mut();
-            let old = Removed {
-                key,
-                value: std::mem::replace(&mut record.value, value),
-                slot: record.slot,
-                terms: self.columns.terms(record.slot),
-                shared_key: None,
-            };
-            return Stored::Over(record.renew(&mut self.columns, terms, warrant), old);
-        }
         if self.records.len() == self.records.capacity() {
             self.make_room(&rehash);
         }
+        // There is room, so no other record moves.
+        let rehash = |record: &Record<K, V>| rehash(&record.key).0;
+        let vacancy = match self
+            .records
+            .entry(hash.0, |record| record.key == key, rehash)
+        {
+            Entry::Vacant(vacancy) => vacancy,
+            Entry::Occupied(entry) => {
+                self.horizons.set(entry.bucket_index(), || terms.schedule);
+                let record = entry.into_mut();
+                let old = Removed {
+                    key,
+                    value: std::mem::replace(&mut record.value, value),
+                    slot: record.slot,
+                    terms: self.columns.terms(record.slot),
+                    shared_key: None,
+                };
+                return Stored::Over(record.renew(&mut self.columns, terms, warrant), old);
+            }
+        };
         let Some(id) = self.columns.slots.take() else {
             return Stored::NoSlot(key, value);
         };
@@ -367,9 +377,8 @@ impl<K: Eq + Clone, V> Table<K, V> {
             generation: id.generation,
             stamp: Stamp::default(),
         };
-        // There is room, so no other record moves.
-        let entry = (self.records).insert_unique(hash.0, record, |record| rehash(&record.key).0);
-        self.horizons.set(entry.bucket_index(), || terms.schedule);
+        let bucket = vacancy.insert(record).bucket_index();
+        self.horizons.set(bucket, || terms.schedule);
         Stored::New(id)
     }
 

@@ -26,6 +26,9 @@ use crate::values::{Entry, Purpose, Status};
 /// A call's answer, with the detail that it asked for.
 pub(super) type Fetched<V, D> = Result<(V, D, Status), Error>;
 
+/// What the table has for a key.
+pub(super) type Look<V, D> = Result<Option<((V, D), Freshness)>, Panic>;
+
 /// Where a call stands after its first poll.
 pub(crate) enum Step<K, V, L, D> {
     Done(Fetched<V, D>),
@@ -41,8 +44,25 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         key: impl Key<K, M>,
         source: L,
     ) -> Step<K, V, L, D> {
+        let found = self.look(hash, &key);
+        self.pursue(hash, key, source, found)
+    }
+
+    #[inline]
+    pub(super) fn look<M, D: Detail>(self, hash: KeyHash, key: &impl Key<K, M>) -> Look<V, D> {
         self.engine.revive_janitor();
-        match contain(|| self.engine.read(hash, |stored| key.matches(stored))) {
+        contain(|| self.engine.read(hash, |stored| key.matches(stored)))
+    }
+
+    #[inline]
+    pub(super) fn pursue<M, L: Source<K, V>, D: Detail>(
+        self,
+        hash: KeyHash,
+        key: impl Key<K, M>,
+        source: L,
+        found: Look<V, D>,
+    ) -> Step<K, V, L, D> {
+        match found {
             Ok(Some(((value, detail), Freshness::Fresh))) => {
                 Step::Done(Ok((value, detail, Status::Hit)))
             }

@@ -12,14 +12,15 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::Loads;
-use super::fetch::Step;
+use super::fetch::{Look, Step};
 use super::loader::Origin;
 use super::source::{ClosureSource, Source};
 use super::waiting::Waiting;
-use crate::engine::{CacheKey, CacheValue, hash_key};
+use crate::engine::{CacheKey, CacheValue, Freshness, hash_key};
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
+use crate::policy::KeyHash;
 
 struct Fetch<'a, K, V, S, Q, M, L> {
     loads: Loads<'a, K, V>,
@@ -67,11 +68,29 @@ impl<K: CacheKey, V: CacheValue, S: BuildHasher, Q: Key<K, M>, M, L: Source<K, V
 {
     #[inline]
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<V, Error>> {
-        if let Some((key, source)) = self.request.take() {
-            match self.loads.fetch(hash_key(self.hasher, &key), key, source) {
-                Step::Done(fetched) => return Poll::Ready(fetched.map(|(value, (), _)| value)),
-                Step::Wait(waiting) => self.waiting.0 = Some(ManuallyDrop::new(waiting)),
-            }
+        let Some((key, source)) = self.request.take() else {
+            return self.poll_waiting(cx);
+        };
+        let hash = hash_key(self.hasher, &key);
+        match self.loads.look::<_, ()>(hash, &key) {
+            Ok(Some(((value, ()), Freshness::Fresh))) => Poll::Ready(Ok(value)),
+            found => self.go_on(cx, hash, key, source, found),
+        }
+    }
+
+    /// All that a plain hit does not need, kept out of the caller's own code.
+    #[inline(never)]
+    fn go_on(
+        &mut self,
+        cx: &mut Context<'_>,
+        hash: KeyHash,
+        key: Q,
+        source: L,
+        found: Look<V, ()>,
+    ) -> Poll<Result<V, Error>> {
+        match self.loads.pursue(hash, key, source, found) {
+            Step::Done(fetched) => return Poll::Ready(fetched.map(|(value, (), _)| value)),
+            Step::Wait(waiting) => self.waiting.0 = Some(ManuallyDrop::new(waiting)),
         }
         self.poll_waiting(cx)
     }

@@ -67,11 +67,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         key: impl Key<K, M>,
         load: impl Future<Output = Result<V, LoadError>>,
     ) -> Result<V, Error> {
-        self.engine.revive_janitor();
-        if let Some(((value, ()), _)) =
-            contain(|| self.engine.read(hash, |stored| key.matches(stored)))
-                .map_err(Error::panicked)?
-        {
+        if let Some(((value, ()), _)) = self.look(hash, &key).map_err(Error::panicked)? {
             return Ok(value);
         }
         let key = contain(|| key.into_key()).map_err(Error::panicked)?;

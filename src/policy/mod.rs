@@ -123,10 +123,9 @@ impl Policy {
     /// Starts fetching what [`Self::put`] will need. Done for a whole batch first, its waits for
     /// memory overlap, where those of one put after another would not.
     #[inline]
-    pub(crate) fn prefetch_put(&self, address: Address) {
-        std::hint::black_box(self.entries.get(address.id.slot).is_some());
+    pub(crate) fn prefetch_put(&self, hash: KeyHash) {
         if let Some(learner) = self.eviction.as_ref().and_then(Eviction::learner) {
-            learner.prefetch(address.hash);
+            learner.prefetch(hash);
         }
     }
 

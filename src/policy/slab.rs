@@ -133,7 +133,11 @@ mod tests {
         let mut slab = Slab::default();
         let count = (Slab::<u32>::HEAD + 2 * CHUNK) as u32;
         (0..count).for_each(|index| *slab.make(index) = index);
-        assert!(slab.iter().map(|(index, &item)| (index, item)).eq((0..count).zip(0..count)));
+        assert!(
+            slab.iter()
+                .map(|(index, &item)| (index, item))
+                .eq((0..count).zip(0..count))
+        );
     }
 
     #[test]
