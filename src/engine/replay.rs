@@ -81,37 +81,41 @@ impl Replay {
                 policy.prefetch_put(put.address.hash);
             }
         }
-        let mut must_evict = self.evicting;
+        // Read in place: moving an event out stalls the loads of its fields that follow.
+        let (mut events, mut must_evict) = (self.inbox.iter(), self.evicting);
         loop {
             if must_evict {
-                self.evicting = self.evict(policy, &mut allowance);
+                self.evicting = allowance.evict(policy, &mut self.victims);
             }
-            let Some(event) = self.inbox.pop_front() else {
+            let Some(event) = events.next() else {
                 break;
             };
             must_evict = matches!(event, Event::Put(_));
             match event {
-                Event::Put(put) => policy.put(put),
-                Event::Remove(slot) => policy.remove(slot),
-                Event::Retime(id, deadline) => policy.set_timer(id, deadline),
+                Event::Put(put) => policy.put(*put),
+                Event::Remove(slot) => policy.remove(*slot),
+                Event::Retime(id, deadline) => policy.set_timer(*id, *deadline),
             }
         }
+        self.inbox.clear();
         for id in self.early_hits.drain(..) {
             policy.hit(id);
         }
     }
+}
 
+impl Allowance {
     /// Evicts down to the capacity. Returns whether it had to stop short.
     #[inline]
-    fn evict(&mut self, policy: &mut Policy, allowance: &mut Allowance) -> bool {
-        while allowance.entries > 0 {
+    fn evict(&mut self, policy: &mut Policy, victims: &mut Vec<Address>) -> bool {
+        while self.entries > 0 {
             let Some(victim) = policy.evict() else {
                 return false;
             };
-            self.victims.push(victim);
-            match (allowance.weight).checked_sub(policy.weight(victim.id.slot).0.into()) {
-                Some(left) => (allowance.entries, allowance.weight) = (allowance.entries - 1, left),
-                None => allowance.entries = 0,
+            victims.push(victim);
+            match (self.weight).checked_sub(policy.weight(victim.id.slot).0.into()) {
+                Some(left) => (self.entries, self.weight) = (self.entries - 1, left),
+                None => self.entries = 0,
             }
         }
         true

@@ -204,7 +204,7 @@ impl Entries {
     }
 
     /// Vacates a slot in use, and returns what it held.
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove(&mut self, slot: Slot) -> Node {
         let held = self.node_mut(slot);
         let node = *held;

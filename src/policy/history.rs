@@ -63,7 +63,7 @@ impl History {
     }
 
     /// Notes an eviction, in place of the bucket's oldest record if it is full.
-    #[inline]
+    #[inline(always)]
     pub(super) fn record(&mut self, hash: KeyHash, side: Side, used: Stamp) {
         let evictions = &mut self.evictions[side as usize];
         *evictions = evictions.wrapping_add(1);

@@ -126,7 +126,7 @@ impl Sketch {
         self.built < self.wanted
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn frequency(&self, hash: KeyHash) -> Frequency {
         let index = self.block_of(hash);
         let count = lowest(self.blocks[index].counts(hash));
