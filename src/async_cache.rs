@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::builder::{Builder, ForAsyncCache};
 use crate::cache::Cache;
-use crate::engine::{Change, IfDown};
+use crate::engine::IfDown;
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
@@ -275,13 +275,7 @@ where
     /// # Ok(()) }
     /// ```
     pub fn mark_stale<M>(&self, key: impl Key<K, M>) {
-        let hash = self.hash(&key);
-        if self.engine.fleet().is_none() {
-            return self.engine.mark_stale(hash, |stored| key.matches(stored));
-        }
-        let key = key.into_key();
-        self.engine.announce(Change::Stale(&key));
-        self.engine.mark_stale(hash, |stored| *stored == key);
+        self.engine.mark_stale(self.hash(&key), key);
     }
 
     /// Waits until Redis has every invalidation that this cache made before the call. The other

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::builder::{Builder, ForCache};
 use crate::config::{Config, ConfigError};
-use crate::engine::{Change, End, Engine, hash_key};
+use crate::engine::{End, Engine, hash_key};
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
@@ -180,13 +180,7 @@ where
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
     pub fn invalidate<M>(&self, key: impl Key<K, M>) -> Option<V> {
-        let hash = self.hash(&key);
-        if self.engine.fleet().is_none() {
-            return self.engine.invalidate(hash, |stored| key.matches(stored));
-        }
-        let key = key.into_key();
-        self.engine.announce(Change::Key(&key));
-        self.engine.invalidate(hash, |stored| *stored == key)
+        self.engine.invalidate(self.hash(&key), key)
     }
 
     /// Removes every key in one instant, and fences every running load as
@@ -195,7 +189,6 @@ where
     /// An async cache's task then drops the old values and notifies. In a cache with no task,
     /// this call does.
     pub fn invalidate_all(&self) {
-        self.engine.announce(Change::All);
         self.engine.invalidate_all();
     }
 
@@ -214,7 +207,6 @@ where
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
     pub fn invalidate_if(&self, condemns: impl FnMut(&K, &V) -> bool) {
-        self.engine.announce(Change::All);
         self.engine.invalidate_if(condemns);
     }
 
@@ -234,7 +226,6 @@ where
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
     pub fn invalidate_tag(&self, tag: &str) {
-        self.engine.announce(Change::Tag(tag));
         self.engine.invalidate_tag(tag);
     }
 

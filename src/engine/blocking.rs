@@ -23,14 +23,16 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         if let Some(((value, ()), _)) = self.read(hash, |stored| key.matches(stored)) {
             return Ok(value);
         }
-        let key = key.into_key();
-        let boarding = self.board(hash, &key, Pilot::Thread, Ok(()));
+        let boarded = self.after_miss(|| {
+            let key = key.into_key();
+            (self.board(hash, &key, Pilot::Thread, Ok(())), key)
+        });
+        let (boarding, key) = boarded.unwrap_or_else(|panic| panic.resume());
         boarding.count(self.counters());
         let outcome = match boarding {
             Boarding::Arrived(answer) => Ok(answer),
             Boarding::Join(mut waiter) => block_on(std::future::poll_fn(|cx| waiter.poll(cx))),
-            Boarding::Refused(outcome) => outcome,
-            Boarding::Busy => match self
+            Boarding::Refused(Err(error)) if error.is_handed_over() => match self
                 .timed_load(|| load(key.clone()))
                 .unwrap_or_else(|panic| panic.resume())
             {
@@ -48,6 +50,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                     failure.error.clone(),
                 ),
             },
+            Boarding::Refused(outcome) => outcome,
             Boarding::Lead { ticket, .. } => {
                 let _outer_waits = Edge::from_current(ticket.id());
                 match self.timed_load(|| ticket.id().enter(|| load(key))) {

@@ -114,7 +114,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     /// A listener's write leaves its promise to the outermost call, so that the stack stays flat.
-    pub(super) fn keep_promise(&self) {
+    fn keep_promise(&self) {
         let local = self.local();
         while local.owes_upkeep() && local.depth() == 0 {
             local.begin_upkeep();

@@ -1,10 +1,10 @@
 //! What a failed load leaves behind: a delay before the next, and a stale answer if one is kept.
 
 use super::backoff::{Culprit, Penalty};
-use super::flights::{Answer, Outcome};
 use super::lifetimes::{RETRY_LATEST, RETRY_SOONEST};
 use super::store::Stripe;
 use super::tags::Tags;
+use super::waiter::{Answer, Outcome};
 use super::write::Aftermath;
 use super::write_log::Duty;
 use super::{CacheKey, CacheValue, Engine};

@@ -131,7 +131,7 @@ impl<K, V> Engine<K, V> {
 impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     /// Tells the other instances of a change that is about to be made here.
     #[inline]
-    pub(crate) fn announce(&self, change: Change<'_, K>) {
+    pub(super) fn announce(&self, change: Change<'_, K>) {
         if let Some(fleet) = &self.fleet {
             self.fence_and_announce(fleet, change);
         }

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use super::columns::Terms;
 use super::failure::Leftovers;
-use super::flights::{Answer, Outcome, Ticket, share};
+use super::flights::Ticket;
 use super::past::Past;
 use super::rules::Placement;
 use super::store::{Stripe, StripeGuard};
 use super::trust::Warrant;
+use super::waiter::{Answer, Outcome, share};
 use super::write::Aftermath;
 use super::{CacheKey, CacheValue, Engine};
 use crate::error::{Error, LoadError, OldValue};

@@ -6,13 +6,15 @@
 use std::sync::Arc;
 
 use super::cycle::{Edge, LoadId};
-use super::flights::{Answer, Outcome, Pilot, Ticket, Waiter};
+use super::flights::{Pilot, Ticket};
 use super::limiter::Permit;
 use super::store::Stripe;
 use super::tags::Tags;
+use super::waiter::{Answer, Outcome, Waiter};
 use super::{CacheKey, CacheValue, Engine};
 use crate::error::{Error, ErrorKind};
 use crate::latch::{Latch, Watch};
+use crate::panics::{Panic, contain};
 use crate::policy::KeyHash;
 use crate::stats::Counters;
 use crate::sync::Ordering;
@@ -33,9 +35,8 @@ pub(crate) enum Boarding<V, R> {
         old: Option<V>,
         means: R,
     },
-    /// The key is loading, but this caller must not wait for that.
-    Busy,
-    /// No load may start. The caller gets the reason, or a stale value.
+    /// No load may start. The caller gets the reason, or a stale value. A thread that must not
+    /// wait for the running load is handed the turn, to load for itself.
     Refused(Outcome<V>),
 }
 
@@ -54,6 +55,12 @@ impl<V, R> Boarding<V, R> {
 }
 
 impl<K: CacheKey, V: CacheValue> Engine<K, V> {
+    /// Runs the steps from a miss to its boarding. If users' code panics there, it is still a miss.
+    #[inline]
+    pub(crate) fn after_miss<T>(&self, board: impl FnOnce() -> T) -> Result<T, Panic> {
+        contain(board).inspect_err(|_| _ = self.counters().misses.bump())
+    }
+
     /// For a caller who missed: looks again, then joins the key's flight or starts one.
     ///
     /// `means` is what the caller would run a load with, or why it could not.
@@ -134,7 +141,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 // A bulk call has one loader to spend, so it could not take a dropped caller's turn.
                 (Pilot::Bulk, Pilot::Caller) => flight.fence(),
                 // The blocked thread may be the one that the load needs.
-                (Pilot::Thread, _) => return Boarding::Busy,
+                (Pilot::Thread, _) => return Boarding::Refused(Err(Error::handed_over())),
                 _ => return Boarding::Join(flight.join(self.limiter.clone())),
             }
         }

@@ -45,6 +45,7 @@ mod tags;
 mod transfer;
 mod trust;
 mod update;
+mod waiter;
 mod write;
 mod write_log;
 mod write_through;
@@ -57,7 +58,7 @@ use crossbeam_utils::CachePadded;
 pub(crate) use self::columns::Terms;
 pub(crate) use self::duty::{Chores, Janitor, Shift};
 pub(crate) use self::fleet::*;
-pub(crate) use self::flights::{Outcome, Pilot, Ticket, Waiter};
+pub(crate) use self::flights::{Pilot, Ticket};
 pub(crate) use self::inspect::End;
 pub(crate) use self::landing::Loaded;
 pub(crate) use self::limiter::{Permit, lend_permits_for};
@@ -71,6 +72,7 @@ pub(crate) use self::store::{Rehash, hash_key};
 pub(crate) use self::sweep::Cursor;
 #[cfg(feature = "snapshot")]
 pub(crate) use self::transfer::{Halt, Saved};
+pub(crate) use self::waiter::{Outcome, Waiter};
 pub(crate) use self::write_through::WriteTicket;
 
 use self::columns::Layout;

@@ -38,7 +38,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 self.remember(|news| news.tags.insert(tag.to_owned()));
                 self.remove_tagged(tag);
             }
-            Change::All => self.invalidate_all(),
+            Change::All => self.remove_all(),
         }
     }
 

@@ -75,6 +75,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     pub(crate) fn invalidate_if(&self, mut condemns: impl FnMut(&K, &V) -> bool) {
+        self.announce(Change::All);
         self.note_write();
         // An expired value that could still be served must be tested too.
         let reach = Reach::Kept(if self.settings.serves_stale {

@@ -9,6 +9,7 @@ use super::store::{Stripe, StripeGuard};
 use super::table::{Removed, Stored};
 use super::write_log::{Delivery, Duty, Event};
 use super::{CacheKey, CacheValue, Engine};
+use crate::key::Key;
 use crate::panics::{Panic, contain, discard, quietly};
 use crate::policy::{Address, EntryId, KeyHash, Put, Weight};
 use crate::sync::Ordering;
@@ -66,8 +67,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     /// A write whose callback panicked still removes the old value, which its caller knows is wrong.
     #[cold]
     pub(super) fn fail_write(&self, hash: KeyHash, key: &K, panic: Panic) -> ! {
-        self.announce(Change::Key(key));
-        quietly(|| drop(self.invalidate(hash, |stored| stored == key)));
+        quietly(|| drop(self.invalidate_owned(hash, key)));
         panic.resume()
     }
 
@@ -88,9 +88,18 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     /// Removes a key, and returns its value if that was live.
-    pub(crate) fn invalidate(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> Option<V> {
+    pub(crate) fn invalidate<M>(&self, hash: KeyHash, key: impl Key<K, M>) -> Option<V> {
+        if self.fleet.is_some() {
+            return self.invalidate_owned(hash, &key.into_key());
+        }
         self.note_write();
-        self.remove_key(hash, is)
+        self.remove_key(hash, |stored| key.matches(stored))
+    }
+
+    fn invalidate_owned(&self, hash: KeyHash, key: &K) -> Option<V> {
+        self.announce(Change::Key(key));
+        self.note_write();
+        self.remove_key(hash, |stored| stored == key)
     }
 
     pub(super) fn remove_key(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> Option<V> {
@@ -121,8 +130,13 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         value.unwrap_or_else(|panic| panic.resume())
     }
 
-    /// Empties the cache in one instant. Maintenance reclaims what it held.
     pub(crate) fn invalidate_all(&self) {
+        self.announce(Change::All);
+        self.remove_all();
+    }
+
+    /// Empties the cache in one instant. Maintenance reclaims what it held.
+    pub(super) fn remove_all(&self) {
         self.note_write();
         let now = self.lifetimes.now();
         // With the keeper held too, no pass can act on a slot from before the slots restart.
@@ -149,9 +163,14 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     /// Keeps serving a key's value, but has the next read refresh it.
-    pub(crate) fn mark_stale(&self, hash: KeyHash, is: impl Fn(&K) -> bool) {
+    pub(crate) fn mark_stale<M>(&self, hash: KeyHash, key: impl Key<K, M>) {
         self.note_write();
-        self.mark_key(hash, is);
+        if self.fleet.is_none() {
+            return self.mark_key(hash, |stored| key.matches(stored));
+        }
+        let key = key.into_key();
+        self.announce(Change::Stale(&key));
+        self.mark_key(hash, |stored| *stored == key);
     }
 
     pub(super) fn mark_key(&self, hash: KeyHash, is: impl Fn(&K) -> bool) {
@@ -161,6 +180,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     pub(crate) fn invalidate_tag(&self, tag: &str) {
+        self.announce(Change::Tag(tag));
         self.note_write();
         self.remove_tagged(tag);
     }

@@ -320,11 +320,11 @@ mod tests {
     fn a_write_during_a_pass_keeps_its_attendant_from_resting() {
         let log = WriteLog::new(Bound::Unbounded);
         assert!(log.push(EVENT).attend);
-        let first = log.take(Some(&mut Vec::new()));
+        let first = log.take(Some(&mut VecDeque::new()));
         assert!(!log.push(EVENT).attend);
         assert!(!log.rest(first.taken));
 
-        let second = log.take(Some(&mut Vec::new()));
+        let second = log.take(Some(&mut VecDeque::new()));
         assert!(log.rest(second.taken));
         assert!(log.push(EVENT).attend);
     }

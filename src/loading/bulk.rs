@@ -177,8 +177,16 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             }
             return gathering.record(key, Ok(value));
         }
-        let copy = key.clone();
-        let boarding = self.engine.board(hash, &key, Pilot::Bulk, means);
+        let board = || {
+            (
+                key.clone(),
+                self.engine.board(hash, &key, Pilot::Bulk, means),
+            )
+        };
+        let (copy, boarding) = match gathering.is_counted {
+            true => board(),
+            false => (self.engine.after_miss(board)).unwrap_or_else(|panic| panic.resume()),
+        };
         if !gathering.is_counted {
             boarding.count(self.engine.counters());
         }
@@ -190,7 +198,6 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 manifest.add(copy, ticket, Purpose::Demand);
             }
             Boarding::Refused(outcome) => gathering.accept(self.engine, key, outcome),
-            Boarding::Busy => gathering.record(key, Err(Error::new(ErrorKind::Cancelled))),
         }
     }
 }

@@ -17,7 +17,7 @@ use crate::engine::{
     Boarding, CacheKey, CacheValue, Detail, Freshness, Outcome, Pilot, Refresh, Terms, Ticket,
     Waiter,
 };
-use crate::error::{Error, ErrorKind, LoadError};
+use crate::error::{Error, LoadError};
 use crate::key::Key;
 use crate::panics::{Panic, contain, discard, quietly};
 use crate::policy::KeyHash;
@@ -145,7 +145,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         source: L,
         occasion: Occasion,
     ) -> Step<K, V, L, D> {
-        let boarded = contain(|| {
+        let board = || {
             let (key, runtime) = (key.into_key(), self.services.task.runtime());
             let boarding = match occasion {
                 Occasion::Reload => self.engine.board_reload(hash, &key, runtime),
@@ -154,10 +154,14 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 }
             };
             (boarding, key)
-        });
+        };
+        let boarded = match occasion {
+            Occasion::Miss => self.engine.after_miss(board),
+            Occasion::Retry | Occasion::Reload => contain(board),
+        };
         let (boarding, key) = match boarded {
             Ok(boarded) => boarded,
-            Err(panic) => return Step::Done(Err(self.failed_to_board(panic, occasion))),
+            Err(panic) => return Step::Done(Err(Error::panicked(panic))),
         };
         if occasion == Occasion::Miss {
             boarding.count(self.engine.counters());
@@ -174,7 +178,6 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             }
             Boarding::Arrived(answer) => Ok(answer),
             Boarding::Refused(outcome) => outcome,
-            Boarding::Busy => Err(Error::new(ErrorKind::Cancelled)),
         };
         discard(request.key);
         Step::Done(self.fetched(outcome, Status::Hit, occasion))
@@ -202,14 +205,6 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             origin: source.bulk_origin()?,
             batching: self.engine.batching()?,
         })
-    }
-
-    #[cold]
-    fn failed_to_board(self, panic: Panic, occasion: Occasion) -> Error {
-        if occasion == Occasion::Miss {
-            self.engine.counters().misses.bump();
-        }
-        Error::panicked(panic)
     }
 
     /// Runs a load for a caller who is waiting. One that is ready at once never needs a task.
@@ -270,11 +265,11 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             Ok(mut attempt) => {
                 // No wake-up is lost with this waker: the task begins with a poll of its own.
                 let mut cx = Context::from_waker(Waker::noop());
-                match if in_place && !attempt.is_queued() {
-                    attempt.poll(&mut cx)
-                } else {
-                    Poll::Pending
-                } {
+                let polled = match in_place && !attempt.is_queued() {
+                    true => attempt.poll(&mut cx),
+                    false => Poll::Pending,
+                };
+                match polled {
                     Poll::Ready(result) => attempt.end(self.engine, result),
                     Poll::Pending => {
                         return wait(job::spawn(self.engine, runtime, ticket, attempt), edge);

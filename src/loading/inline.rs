@@ -70,11 +70,18 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         if let Some(((value, ()), _)) = self.look(hash, &key).map_err(Error::panicked)? {
             return Ok(value);
         }
-        let key = contain(|| key.into_key()).map_err(Error::panicked)?;
+        let key = self
+            .engine
+            .after_miss(|| key.into_key())
+            .map_err(Error::panicked)?;
         let mut counted = false;
         let outcome = loop {
-            let boarding = contain(|| self.engine.board(hash, &key, Pilot::Caller, Ok(())))
-                .map_err(Error::panicked)?;
+            let board = || self.engine.board(hash, &key, Pilot::Caller, Ok(()));
+            let boarded = match counted {
+                true => contain(board),
+                false => self.engine.after_miss(board),
+            };
+            let boarding = boarded.map_err(Error::panicked)?;
             if !std::mem::replace(&mut counted, true) {
                 boarding.count(self.engine.counters());
             }
@@ -91,7 +98,6 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                     outcome => break outcome,
                 },
                 Boarding::Refused(outcome) => break outcome,
-                Boarding::Busy => break Err(Error::new(ErrorKind::Cancelled)),
             }
         };
         discard(key);

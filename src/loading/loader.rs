@@ -1,10 +1,10 @@
 //! A loader that is given once, when the cache is built.
 
 use std::cell::Cell;
+use std::pin::Pin;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use futures_util::future::BoxFuture;
 
 use super::call::LoadFuture;
 use super::manifest::Manifest;
@@ -13,6 +13,9 @@ use crate::error::LoadError;
 use crate::panics::quietly;
 use crate::sync::Mutex;
 use crate::values::Reload;
+
+/// Our own, so that the public trait names no other crate's type.
+type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
 thread_local! {
     static DEFAULT_WAS_CALLED: Cell<bool> = const { Cell::new(false) };

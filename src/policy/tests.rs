@@ -195,7 +195,7 @@ fn a_due_entry_stays_without_its_timer() {
 
 #[test]
 fn cleared_memory_is_released_in_steps() {
-    let mut policy = filled(Bound::Entries(u64::MAX), 40_000);
+    let mut policy = filled(Bound::Entries(u64::MAX), 70_000);
     let mut scrap = policy.clear();
     assert_eq!(policy.audit(), Ok(Vec::new()));
     let released = [(); 3].map(|()| scrap.release_some());

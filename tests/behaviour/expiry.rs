@@ -148,3 +148,20 @@ async fn g11_with_nothing_due_the_task_sleeps() {
     let parks = metrics.worker_park_count(0) - before;
     assert!(parks < 20, "{parks} wake-ups in an idle hour");
 }
+
+#[test]
+fn g11_each_entry_keeps_its_own_deadline_while_tables_grow_and_buckets_are_reused() {
+    let clock = cortado::Clock::manual();
+    let builder = cortado::Cache::<u64, u64>::builder().unbounded().seed(1);
+    let builder = builder.expire_after(|_, seconds| secs(*seconds));
+    let cache = builder.clock(clock.clone()).build().unwrap();
+    (0..3_000).for_each(|key| cache.insert(key, 1_000));
+    (0..1_000).for_each(|key| _ = cache.invalidate(key));
+    let is_brief = |key: &u64| key % 2 == 1;
+    for key in (2_000..9_000).filter(is_brief) {
+        cache.insert(key, 10);
+    }
+    clock.advance(secs(10));
+    let served = (0..9_000).filter(|&key| cache.get_if_present(key).is_some());
+    assert!(served.eq((1_000..3_000).filter(|key| *key < 2_000 || !is_brief(key))));
+}

@@ -88,3 +88,20 @@ async fn stats_can_be_switched_off() {
     assert_eq!((stats.loads, stats.evictions), (0, 0));
     assert_eq!(lookups(stats), (0, 0, 0));
 }
+
+#[tokio::test]
+async fn g15_a_miss_whose_tag_function_panics_is_still_a_miss() {
+    let builder = cortado::AsyncCache::<u64, u64>::builder().max_capacity(10);
+    let cache = builder.tags(|_| panic!("no tags")).build().unwrap();
+    assert!(cache.get_with(1, |_| async { Ok(1) }).await.is_err());
+    assert!(cache.get_with_inline(1, async { Ok(1) }).await.is_err());
+    assert!(
+        cache
+            .get_all_with([1], |_| async { Ok(vec![]) })
+            .await
+            .is_err()
+    );
+    let blocking = std::panic::AssertUnwindSafe(|| cache.get_with_blocking(1, |_| Ok(1)));
+    assert!(std::panic::catch_unwind(blocking).is_err());
+    assert_eq!(lookups(cache.stats()), (0, 4, 0));
+}
