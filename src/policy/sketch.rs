@@ -59,7 +59,8 @@ impl Block {
 /// The byte and bit of a key's counter in a row. The hash's low half chooses the block.
 #[inline]
 fn counter(hash: KeyHash, row: usize) -> (usize, u8) {
-    let column = (hash.0 >> (32 + 7 * row)) as u8;
+    // Five bits for each row, placed so that the lowest is already the shift of 0 or 4.
+    let column = (hash.0 >> (32 + 5 * row - 2)) as u8;
     (usize::from(column >> 3) & 15, column & 4)
 }
 
@@ -233,7 +234,7 @@ mod tests {
     #[test]
     fn only_the_lowest_counters_rise() {
         let mut sketch = Sketch::new(8, Raise::Lowest);
-        let (key, sharing_three) = (KeyHash(0), KeyHash(1 << 35));
+        let (key, sharing_three) = (KeyHash(0), KeyHash(1 << 32));
         sketch.increment(key, NO_HALVING);
         sketch.increment(sharing_three, NO_HALVING);
         assert_eq!(
@@ -245,7 +246,7 @@ mod tests {
     #[test]
     fn raising_all_counters_spares_those_that_are_full() {
         let mut sketch = Sketch::new(8, Raise::All);
-        let (key, sharing_three) = (KeyHash(0), KeyHash(1 << 35));
+        let (key, sharing_three) = (KeyHash(0), KeyHash(1 << 32));
         (0..14).for_each(|_| sketch.increment(key, NO_HALVING));
         (0..2).for_each(|_| sketch.increment(sharing_three, NO_HALVING));
         let counts = [key, sharing_three].map(|key| sketch.blocks[0].counts(key));
