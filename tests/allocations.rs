@@ -114,3 +114,15 @@ async fn g16_hits_allocate_nothing_and_g13_memory_follows_contents() {
         assert!(bytes_at(capacity) <= 2 * snug, "capacity {capacity}");
     }
 }
+
+#[test]
+fn g16_hits_allocate_nothing_while_the_sketch_of_a_half_full_cache_is_being_built() {
+    for capacity in [20_000, 300_000] {
+        let builder = cortado::Cache::<u64, u64>::builder().max_capacity(capacity);
+        let (cache, keys) = (builder.build().unwrap(), 0..capacity / 2 + 1);
+        keys.clone().for_each(|key| cache.insert(key, key));
+        cache.get_if_present(0);
+        let hits = measure(|| keys.for_each(|key| assert!(cache.get_if_present(key).is_some())));
+        assert_eq!(hits.count_total, 0, "capacity {capacity}");
+    }
+}

@@ -20,7 +20,7 @@ pub(crate) struct Terms {
 
 impl Terms {
     /// Those of every entry in a cache with no weigher, that keeps no time.
-    const PLAIN: Self = Self {
+    pub(super) const PLAIN: Self = Self {
         weight: Weight::ONE,
         schedule: Schedule::TIMELESS,
     };

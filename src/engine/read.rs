@@ -101,11 +101,14 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             hash,
             |table| {
                 let (bucket, found) = table.locate(hash, |record| is(&record.key))?;
+                if !self.trusts_live(&found, now) {
+                    return None;
+                }
                 let freshness = match table.horizons().is_clear(bucket, now) {
                     true => Freshness::Fresh,
                     false => self.consult_times(&found, now)?,
                 };
-                self.trusts_live(&found, now).then_some((found, freshness))
+                Some((found, freshness))
             },
             take,
         )

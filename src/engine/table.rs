@@ -304,6 +304,8 @@ impl<K, V> Table<K, V> {
     /// though it holds no more. Rebuilding at the size that its contents need halves its memory.
     #[cold]
     fn make_room(&mut self, rehash: impl Fn(&K) -> KeyHash) {
+        // First, in case a key's `Hash` panics while the records are moving.
+        self.horizons = Horizons::default();
         let len = self.records.len();
         let roomy = HashTable::with_capacity(len + len / 8 + 1);
         let rehash = |record: &Record<K, V>| rehash(&record.key).0;
@@ -338,17 +340,24 @@ impl<K: Eq + Clone, V> Table<K, V> {
         }: Placement,
         rehash: impl Fn(&K) -> KeyHash,
     ) -> Stored<K, V> {
-        if self.records.len() == self.records.capacity() {
+        let is = |record: &Record<K, V>| record.key == key;
+        let is_full = |records: &HashTable<_>| records.len() == records.capacity();
+        if is_full(&self.records) && self.records.find(hash.0, is).is_none() {
             self.make_room(&rehash);
         }
-        // There is room, so no other record moves.
-        let rehash = |record: &Record<K, V>| rehash(&record.key).0;
-        let vacancy = match self
-            .records
-            .entry(hash.0, |record| record.key == key, rehash)
-        {
-            Entry::Vacant(vacancy) => vacancy,
-            Entry::Occupied(entry) => {
+        // `entry` would grow a full table, and so move records away from their horizons.
+        let entry = match is_full(&self.records) {
+            true => self
+                .records
+                .find_entry(hash.0, is)
+                .ok()
+                .map(Entry::Occupied),
+            false => Some((self.records).entry(hash.0, is, |record| rehash(&record.key).0)),
+        };
+        let vacancy = match entry {
+            None => return Stored::NoSlot(key, value),
+            Some(Entry::Vacant(vacancy)) => vacancy,
+            Some(Entry::Occupied(entry)) => {
                 self.horizons.set(entry.bucket_index(), || terms.schedule);
                 let record = entry.into_mut();
                 let old = Removed {
@@ -400,9 +409,15 @@ impl<K: Eq + Clone, V> Table<K, V> {
 mod tests {
     use super::*;
     use crate::engine::hash_key;
-    use crate::engine::lifetimes::Schedule;
     use crate::hasher::DefaultHashBuilder;
-    use crate::policy::Weight;
+
+    fn placement() -> Placement {
+        Placement {
+            terms: Terms::PLAIN,
+            tags: Default::default(),
+            warrant: Warrant::Since(Tick::ZERO),
+        }
+    }
 
     #[test]
     fn an_entry_of_two_words_takes_three() {
@@ -410,27 +425,22 @@ mod tests {
     }
 
     #[test]
+    fn an_overwrite_does_not_grow_a_full_table() {
+        let mut table = Table::new(Position { stripe: 0, bits: 0 }, Layout::default());
+        for key in [1, 2, 3, 3] {
+            table.store(KeyHash(key), key, (), placement(), |key| KeyHash(*key));
+        }
+        assert_eq!((table.len(), table.records.capacity()), (3, 3));
+    }
+
+    #[test]
     fn churn_does_not_grow_the_table() {
         const LIVE: u64 = 3_000;
         let hasher = DefaultHashBuilder::new(Some(1));
         let hash = |key: &u64| hash_key(&hasher, key);
-        let terms = Terms {
-            weight: Weight::ONE,
-            schedule: Schedule::TIMELESS,
-        };
         let mut table = Table::new(Position { stripe: 0, bits: 0 }, Layout::default());
         for key in 0..100 * LIVE {
-            table.store(
-                hash(&key),
-                key,
-                (),
-                Placement {
-                    warrant: Warrant::Since(Tick::ZERO),
-                    terms,
-                    tags: Default::default(),
-                },
-                hash,
-            );
+            table.store(hash(&key), key, (), placement(), hash);
             if let Some(old) = key.checked_sub(LIVE) {
                 assert!(
                     table

@@ -10,6 +10,7 @@ use super::loader::Origin;
 use super::manifest::Manifest;
 use super::relay::relay_all;
 use super::runtime::Runtime;
+use super::waiting::Occasion;
 use crate::engine::{Boarding, CacheKey, CacheValue, Engine, Freshness, Outcome, Pilot, Waiter};
 use crate::error::{Error, ErrorKind};
 use crate::panics::contain;
@@ -26,8 +27,8 @@ struct Gathering<K, V> {
     /// Keys whose load was handed over, to be asked for again.
     orphans: Vec<K>,
     failure: Option<Error>,
-    /// Whether the lookups are in the stats already.
-    is_counted: bool,
+    /// `Retry` once the lookups are in the stats.
+    occasion: Occasion,
 }
 
 impl<K: CacheKey, V: CacheValue> Gathering<K, V> {
@@ -37,7 +38,7 @@ impl<K: CacheKey, V: CacheValue> Gathering<K, V> {
             waiters: Vec::new(),
             orphans: Vec::new(),
             failure: None,
-            is_counted: false,
+            occasion: Occasion::Miss,
         }
     }
 
@@ -63,7 +64,7 @@ impl<K: CacheKey, V: CacheValue> Gathering<K, V> {
             let outcome = poll_fn(|cx| waiter.poll(cx)).await;
             self.accept(engine, key, outcome);
         }
-        self.is_counted = true;
+        self.occasion = Occasion::Retry;
         let orphans = self
             .orphans
             .drain(..)
@@ -93,7 +94,14 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             let can_load = load.as_ref().map(|_| ()).ok_or(ErrorKind::Cancelled);
             match self.gather_all(keys, &mut gathering, can_load) {
                 Some((manifest, runtime)) if self.engine.shares_values() => {
-                    relay_all(self.engine, runtime, manifest, &mut load).await;
+                    relay_all(
+                        self.engine,
+                        runtime,
+                        manifest,
+                        &mut load,
+                        gathering.occasion,
+                    )
+                    .await;
                 }
                 Some((manifest, runtime)) => {
                     if let Some(load) = load.take() {
@@ -166,7 +174,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         gathering: &mut Gathering<K, V>,
         manifest: &mut Manifest<K>,
     ) {
-        if !gathering.is_counted
+        if gathering.occasion == Occasion::Miss
             && let Some(((value, ()), freshness)) = self.engine.read(hash, |stored| *stored == key)
         {
             if freshness == Freshness::DueForRefresh && means.is_ok() {
@@ -183,11 +191,11 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 self.engine.board(hash, &key, Pilot::Bulk, means),
             )
         };
-        let (copy, boarding) = match gathering.is_counted {
-            true => board(),
-            false => (self.engine.after_miss(board)).unwrap_or_else(|panic| panic.resume()),
+        let (copy, boarding) = match gathering.occasion {
+            Occasion::Retry => board(),
+            _ => (self.engine.after_miss(board)).unwrap_or_else(|panic| panic.resume()),
         };
-        if !gathering.is_counted {
+        if gathering.occasion == Occasion::Miss {
             boarding.count(self.engine.counters());
         }
         match boarding {

@@ -217,7 +217,8 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         old: Option<V>,
         occasion: Occasion,
     ) -> Step<K, V, L, D> {
-        if L::STARTS_EAGERLY && self.engine.shares_values() {
+        // A caller who asks again may have missed a cue, and could miss every one.
+        if L::STARTS_EAGERLY && occasion == Occasion::Miss && self.engine.shares_values() {
             return self.lead_on_cue(runtime, ticket, request, occasion);
         }
         let (Request { key, source, .. }, id) = (request, ticket.id());

@@ -17,19 +17,32 @@ use super::job::Flights;
 use super::manifest::Manifest;
 use super::runtime::Runtime;
 use super::trip::{Driver, Prepared};
+use super::waiting::Occasion;
 use crate::engine::cycle::LoadId;
 use crate::engine::{CacheKey, CacheValue, Engine};
 use crate::error::{ErrorKind, LoadError};
 use crate::panics::{contain, discard};
+use crate::sync::{AtomicBool, Ordering};
 use crate::values::Purpose;
 
 /// A caller who takes longer to answer is no longer being polled, and loses its turn.
 const PATIENCE: Duration = Duration::from_secs(1);
 
+/// Goes to whichever comes first: the caller, to use its closure, or the task, to give up on it.
+#[derive(Clone, Default)]
+struct Turn(Arc<AtomicBool>);
+
+impl Turn {
+    fn take(&self) -> bool {
+        !self.0.swap(true, Ordering::SeqCst)
+    }
+}
+
 /// The caller's end: it is asked a `Q`, and answers with a future of `T`.
 pub(super) struct Cue<K, V, Q, T> {
     question: oneshot::Receiver<Q>,
     reply: oneshot::Sender<Prepared<LoadFuture<T>>>,
+    turn: Turn,
     engine: Arc<Engine<K, V>>,
     runtime: Runtime,
     load: (LoadId, Purpose, Kind),
@@ -38,16 +51,18 @@ pub(super) struct Cue<K, V, Q, T> {
 /// The task's end.
 pub(super) struct Prompter<Q, T> {
     ask: oneshot::Sender<Q>,
+    turn: Turn,
     replied: oneshot::Receiver<Prepared<LoadFuture<T>>>,
 }
 
 impl<Q, T> Prompter<Q, T> {
-    pub(super) async fn ask(self, question: Q) -> Option<Prepared<LoadFuture<T>>> {
+    pub(super) async fn ask(mut self, question: Q) -> Option<Prepared<LoadFuture<T>>> {
         discard(self.ask.send(question));
-        tokio::time::timeout(PATIENCE, self.replied)
-            .await
-            .ok()?
-            .ok()
+        match tokio::time::timeout(PATIENCE, &mut self.replied).await {
+            Ok(reply) => reply.ok(),
+            Err(_) if self.turn.take() => None,
+            Err(_) => self.replied.await.ok(),
+        }
     }
 }
 
@@ -58,14 +73,16 @@ impl<K, V, Q, T> Cue<K, V, Q, T> {
         load: (LoadId, Purpose, Kind),
     ) -> (Self, Prompter<Q, T>) {
         let ((ask, question), (reply, replied)) = (oneshot::channel(), oneshot::channel());
+        let turn = Turn::default();
         let cue = Self {
+            turn: turn.clone(),
             question,
             reply,
             engine: engine.clone(),
             runtime: runtime.clone(),
             load,
         };
-        (cue, Prompter { ask, replied })
+        (cue, Prompter { ask, turn, replied })
     }
 
     /// The question, or `None` if there will be none. It must not be polled after that.
@@ -73,9 +90,9 @@ impl<K, V, Q, T> Cue<K, V, Q, T> {
         Pin::new(&mut self.question).poll(cx).map(Result::ok)
     }
 
-    /// Whether the task could still use an answer.
-    pub(super) fn is_open(&self) -> bool {
-        !self.reply.is_closed()
+    /// Whether the task could still use an answer. If so, it now waits for one.
+    pub(super) fn take_turn(&self) -> bool {
+        !self.reply.is_closed() && self.turn.take()
     }
 
     pub(super) fn answer(self, make: impl FnOnce() -> LoadFuture<T>) {
@@ -99,7 +116,7 @@ impl<K, V, F: FnOnce(Vec<K>) -> LoadFuture<Vec<(K, V)>>> Drop for Duty<'_, K, V,
     fn drop(&mut self) {
         if let Some(cue) = self
             .cue
-            .take_if(|cue| cue.is_open() && !self.keys.is_empty())
+            .take_if(|cue| !self.keys.is_empty() && cue.take_turn())
             && let Some(load) = self.load.take()
         {
             cue.answer(|| load(std::mem::take(&mut self.keys)));
@@ -114,15 +131,18 @@ pub(super) async fn relay_all<K: CacheKey, V: CacheValue>(
     runtime: Runtime,
     manifest: Manifest<K>,
     load: &mut Option<impl FnOnce(Vec<K>) -> LoadFuture<Vec<(K, V)>>>,
+    occasion: Occasion,
 ) {
     let (purpose, kind) = manifest.grounds(engine);
     let Ok(keys) = contain(|| manifest.keys().cloned().collect()) else {
         return manifest.finish(engine, Err(LoadError::new(ErrorKind::Panicked)));
     };
     let (cue, prompter) = Cue::new(engine, &runtime, (manifest.id, purpose, kind));
-    let driver = match purpose {
-        Purpose::Demand => Driver::Relay,
-        Purpose::Background => Driver::Task,
+    // A caller whose keys only need refreshing has its values, and must not wait for the shelf.
+    // One who asks again may have missed a cue, and could miss every one.
+    let driver = match (purpose, occasion) {
+        (Purpose::Demand, Occasion::Miss) => Driver::Relay,
+        _ => Driver::Task,
     };
     let trip = manifest.into_trip(engine, driver);
     trip.spawn(engine, &runtime, |trip| {
@@ -134,8 +154,7 @@ pub(super) async fn relay_all<K: CacheKey, V: CacheValue>(
         keys,
         load,
     };
-    // A caller whose keys only need refreshing has its values, and must not wait for the shelf.
-    if let Some(cue) = duty.cue.as_mut().filter(|_| purpose == Purpose::Demand) {
+    if let Some(cue) = duty.cue.as_mut().filter(|_| driver == Driver::Relay) {
         let needed = std::future::poll_fn(|cx| cue.poll(cx)).await;
         let all = std::mem::replace(&mut duty.keys, needed.unwrap_or_default());
         all.into_iter().for_each(discard);

@@ -34,7 +34,7 @@ impl<K, V, L> Waiting<K, V, L> {
     }
 
     fn answer_cue(&mut self) {
-        if let Some((cue, respond)) = self.cue.take().filter(|(cue, _)| cue.is_open())
+        if let Some((cue, respond)) = self.cue.take().filter(|(cue, _)| cue.take_turn())
             && let Some(request) = self.spare.take()
         {
             respond(cue, request);

@@ -71,7 +71,7 @@ impl Eviction {
         if let Some(learner) = &mut self.learner {
             learner
                 .popularity
-                .count(node.hash, entries, self.full_count);
+                .count_new(node.hash, entries, self.full_count);
             if learner.note_miss(&mut node, &mut self.split, self.full_count) {
                 self.trim_protected(entries);
             }
@@ -335,7 +335,7 @@ impl Eviction {
         let (slot, mut node) = (put.address.id.slot, Node::new(put.address));
         node.used = self.epochs.stamp();
         if let Some(Learner { popularity, .. }) = &mut self.learner {
-            popularity.count(node.hash, entries, self.full_count);
+            popularity.count_new(node.hash, entries, self.full_count);
         }
         entries.insert(slot, node, put.weight, self.place_for(put.weight, queue));
         entries.move_to_front(slot);

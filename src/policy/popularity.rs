@@ -58,6 +58,13 @@ impl Popularity {
         self.sketch.prefetch(hash);
     }
 
+    /// As `count`, for a new entry, which unlike a hit may allocate.
+    #[inline]
+    pub(super) fn count_new(&mut self, hash: KeyHash, entries: &Entries, full_count: u64) {
+        self.sketch.allocate_some();
+        self.count(hash, entries, full_count);
+    }
+
     /// Counts one use of a key.
     #[inline]
     pub(super) fn count(&mut self, hash: KeyHash, entries: &Entries, full_count: u64) {

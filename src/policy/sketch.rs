@@ -74,6 +74,8 @@ pub(super) struct Sketch {
     /// Blocks that exist, on the way to `wanted`, which is a power of two.
     built: u32,
     wanted: u32,
+    /// Blocks that have memory. Only these are built, since a hit must not allocate.
+    allocated: u32,
     /// The blocks below this one are yet to be halved.
     unhalved: u32,
     increments: u64,
@@ -82,24 +84,33 @@ pub(super) struct Sketch {
 
 impl Sketch {
     pub(super) fn new(entries: u64, raise: Raise) -> Self {
-        let mut blocks = Slab::default();
-        blocks.make(0);
         let mut sketch = Self {
-            blocks,
+            blocks: Slab::default(),
+            allocated: 0,
             built: 1,
             wanted: blocks_for(entries),
             unhalved: 0,
             increments: 0,
             raise,
         };
+        sketch.allocate_some();
         sketch.catch_up();
         sketch
+    }
+
+    /// A step toward having the memory to grow into.
+    #[inline]
+    pub(super) fn allocate_some(&mut self) {
+        if self.allocated < self.wanted {
+            self.allocated = self.blocks.make_some(self.allocated, self.wanted);
+        }
     }
 
     /// Grows to suit this many entries, keeping what it has learnt. Says whether it had to.
     pub(super) fn grow(&mut self, entries: u64) -> bool {
         let before = self.wanted;
         self.wanted = before.max(blocks_for(entries));
+        self.allocate_some();
         self.wanted > before
     }
 
@@ -119,7 +130,8 @@ impl Sketch {
             self.blocks[index & (wanted - 1)].absorb(folded);
         }
         self.built = self.built.min(wanted);
-        self.blocks.truncate(self.built);
+        self.allocated = self.allocated.min(wanted);
+        self.blocks.truncate(self.allocated);
     }
 
     #[inline]
@@ -183,8 +195,8 @@ impl Sketch {
                 for pair in block.0.as_flattened_mut() {
                     *pair = (*pair >> 1) & HALVING_MASK;
                 }
-            } else if self.is_growing() {
-                *self.blocks.make(self.built) = self.blocks[stand_in(self.built)];
+            } else if self.built < self.allocated {
+                self.blocks[self.built] = self.blocks[stand_in(self.built)];
                 self.built += 1;
             }
         }

@@ -7,7 +7,7 @@ use std::ops::{Index, IndexMut};
 
 /// Items in a chunk: 8 to 64 KB of ours, which takes some microseconds to fill.
 const CHUNK: usize = 1024;
-/// The most that growth ever copies: a few hundred microseconds, once.
+/// The most that growth ever copies: a few hundred microseconds.
 const HEAD_BYTES: usize = 1 << 20;
 /// Bytes freed in one step: well under 100 µs of giving pages back.
 const RELEASE_BYTES: usize = 384 * 1024;
@@ -58,14 +58,31 @@ impl<T: Clone + Default> Slab<T> {
         &mut self[index]
     }
 
+    /// Makes more of the first `wanted` items, given that `made` exist. Returns how many then do.
+    pub(super) fn make_some(&mut self, made: u32, wanted: u32) -> u32 {
+        if (made as usize) < Self::HEAD {
+            self.lengthen_head(Self::HEAD.min(wanted as usize));
+            return wanted.min(self.head.len() as u32);
+        }
+        self.make(made);
+        let (_, offset) = Self::locate(made);
+        wanted.min(made.saturating_add((CHUNK - offset) as u32))
+    }
+
+    fn lengthen_head(&mut self, len: usize) {
+        if let Some(more) = len.checked_sub(self.head.len()) {
+            self.head.reserve_exact(more);
+            self.head.resize(len, T::default());
+        }
+    }
+
     #[cold]
     fn allocate(&mut self, index: u32) {
         let wanted = index as usize + 1;
         if wanted <= Self::HEAD {
             // Growing by a quarter wastes less than doubling would.
             let len = (wanted + wanted / 4).next_multiple_of(4).min(Self::HEAD);
-            self.head.reserve_exact(len - self.head.len());
-            return self.head.resize(len, T::default());
+            return self.lengthen_head(len);
         }
         let (chunk, _) = Self::locate(index);
         if self.chunks.len() <= chunk {

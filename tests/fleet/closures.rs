@@ -93,3 +93,28 @@ async fn a_load_that_overlaps_a_write_through_is_not_shared() {
     assert_eq!(cache.get(KEY).await.unwrap(), FIRST);
     assert_eq!(stats(&cache).stores, 0);
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_closure_that_outlasts_the_turn_still_loads() {
+    let fleet = Fleet::new();
+    let cache = fleet.join().await;
+    let slow = |key| {
+        std::thread::sleep(millis(1_500));
+        fleet.origin.read(key)
+    };
+    assert_eq!(cache.get_with(KEY, slow).await.unwrap(), FIRST);
+}
+
+#[tokio::test]
+async fn a_caller_who_has_missed_one_cue_does_not_wait_for_another() {
+    let fleet = Fleet::new();
+    let cache = fleet.join().await;
+    let mut single = fleet.origin.through(&cache, KEY);
+    let mut bulk = fleet.origin.all_through(&cache, &[OTHER]);
+    for _ in 0..2 {
+        assert!((&mut single).now_or_never().is_none());
+        assert!((&mut bulk).now_or_never().is_none());
+        cache.settle().await;
+    }
+    assert_eq!([KEY, OTHER].map(|key| held(&cache, key)), [Some(FIRST); 2]);
+}

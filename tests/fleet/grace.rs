@@ -181,3 +181,21 @@ async fn a_restore_skips_what_the_others_have_invalidated_and_takes_the_rest() {
     assert_eq!(restored.restore(&path).unwrap(), 19);
     assert_eq!([KEY, OTHER].map(|key| held(&restored, key)), [None, None]);
 }
+
+#[tokio::test]
+async fn a_read_that_is_refused_in_doubt_does_not_count_as_an_access() {
+    let fleet = Fleet::new();
+    let proxy = Proxy::start(fleet.server.port());
+    let builder = fleet.builder(tier(&proxy.url()));
+    let cache = connected(builder.expire_after_access(GRACE * 2)).await;
+    load(&cache, KEY).await;
+    proxy.cut();
+    down(&cache).await;
+    for _ in 0..2 {
+        fleet.clock.advance(GRACE);
+        assert_eq!(cache.get_if_present(KEY), None);
+    }
+    proxy.heal();
+    up(&cache).await;
+    assert_eq!(held(&cache, KEY), None);
+}
