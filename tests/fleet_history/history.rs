@@ -165,6 +165,7 @@ fn check(events: &[Event]) -> Vec<Violation> {
     let terms = Terms {
         grace: None,
         has_listener: false,
+        batches: false,
     };
     check_answers(events, terms)
 }

@@ -10,6 +10,7 @@ const KEY: Key = 7;
 const TERMS: Terms = Terms {
     grace: Some(50),
     has_listener: true,
+    batches: false,
 };
 /// The one value of every history: version 10, which lives for 100 ms.
 const MADE: Event = Event::Made {

@@ -65,6 +65,9 @@ impl fmt::Display for Violation {
 pub struct Terms {
     pub grace: Option<Millis>,
     pub has_listener: bool,
+    /// A batch can hold a fenced flight and its successor. Both get one value, and the first one's
+    /// callers may return before the second stores it.
+    pub batches: bool,
 }
 
 /// All that the record says of one value.
@@ -104,7 +107,7 @@ fn value_of(event: &Event) -> Option<ValueId> {
     }
 }
 
-fn lives(events: &[Event]) -> Vec<Life> {
+fn lives(events: &[Event], terms: Terms) -> Vec<Life> {
     let mut lives = Vec::new();
     for event in events {
         let Some(index) = value_of(event).map(|value| value as usize) else {
@@ -136,9 +139,12 @@ fn lives(events: &[Event]) -> Vec<Life> {
                 lower(&mut life.first_renewal, at);
             }
             Event::Read { source, call, .. } => {
-                life.entered |= !matches!(source, Source::Loaded | Source::Untold);
+                let was_stored = !matches!(source, Source::Loaded | Source::Untold);
+                life.entered |= was_stored;
                 life.takers += u32::from(source == Source::Taken);
-                lower(&mut life.stored_by, call.ended.time);
+                if was_stored || !terms.batches {
+                    lower(&mut life.stored_by, call.ended.time);
+                }
             }
             Event::Noticed { at, .. } => {
                 life.notices += 1;
@@ -225,7 +231,7 @@ const MAX_VIOLATIONS: usize = 100;
 
 /// Checks the record of a cache that has since been emptied.
 pub fn check(events: &[Event], terms: Terms) -> Vec<Violation> {
-    let lives = lives(events);
+    let lives = lives(events, terms);
     let by_value = (0..).zip(&lives).filter_map(|(value, life)| {
         let rule = miscounted(life, terms)?;
         let evidence = format!("value {value}{}", story(events, Some(value)));
@@ -237,7 +243,7 @@ pub fn check(events: &[Event], terms: Terms) -> Vec<Violation> {
 
 /// Checks only what a cache answered and gave notice of, so its values need not be counted.
 pub fn check_answers(events: &[Event], terms: Terms) -> Vec<Violation> {
-    let lives = lives(events);
+    let lives = lives(events, terms);
     let writes = Floors::new(events, Promise::NeverServed);
     let marks = Floors::new(events, Promise::NeverLoaded);
 

@@ -112,6 +112,7 @@ impl Setup {
         Terms {
             grace: self.grace,
             has_listener: self.listener != Listener::None,
+            batches: self.batches,
         }
     }
 
