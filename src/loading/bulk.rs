@@ -191,10 +191,8 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 self.engine.board(hash, &key, Pilot::Bulk, means),
             )
         };
-        let (copy, boarding) = match gathering.occasion {
-            Occasion::Retry => board(),
-            _ => (self.engine.after_miss(board)).unwrap_or_else(|panic| panic.resume()),
-        };
+        let boarded = gathering.occasion.board(self.engine, board);
+        let (copy, boarding) = boarded.unwrap_or_else(|panic| panic.resume());
         if gathering.occasion == Occasion::Miss {
             boarding.count(self.engine.counters());
         }

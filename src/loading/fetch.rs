@@ -155,11 +155,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             };
             (boarding, key)
         };
-        let boarded = match occasion {
-            Occasion::Miss => self.engine.after_miss(board),
-            Occasion::Retry | Occasion::Reload => contain(board),
-        };
-        let (boarding, key) = match boarded {
+        let (boarding, key) = match occasion.board(self.engine, board) {
             Ok(boarded) => boarded,
             Err(panic) => return Step::Done(Err(Error::panicked(panic))),
         };
@@ -219,7 +215,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
     ) -> Step<K, V, L, D> {
         // A caller who asks again may have missed a cue, and could miss every one.
         if L::STARTS_EAGERLY && occasion == Occasion::Miss && self.engine.shares_values() {
-            return self.lead_on_cue(runtime, ticket, request, occasion);
+            return self.lead_on_cue(runtime, ticket, request);
         }
         let (Request { key, source, .. }, id) = (request, ticket.id());
         let edge = Edge::from_current(id);
@@ -293,9 +289,8 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         runtime: &Runtime,
         ticket: Ticket,
         request: Request<K, L>,
-        occasion: Occasion,
     ) -> Step<K, V, L, D> {
-        let (engine, id) = (self.engine, ticket.id());
+        let (engine, id, occasion) = (self.engine, ticket.id(), Occasion::Miss);
         let key = match contain(|| request.key.clone()) {
             Ok(key) => key,
             Err(panic) => {

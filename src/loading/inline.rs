@@ -10,11 +10,12 @@ use super::Loads;
 use super::attempt::{Attempt, Kind};
 use super::runtime::caller_has_timers;
 use super::trip::{Driver, Trip};
+use super::waiting::Occasion;
 use crate::engine::cycle::Edge;
 use crate::engine::{Boarding, CacheKey, CacheValue, Engine, Loaded, Outcome, Pilot, Ticket};
 use crate::error::{Error, ErrorKind, LoadError};
 use crate::key::Key;
-use crate::panics::{contain, discard};
+use crate::panics::discard;
 use crate::policy::KeyHash;
 use crate::time::Tick;
 use crate::values::Purpose;
@@ -74,15 +75,13 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             .engine
             .after_miss(|| key.into_key())
             .map_err(Error::panicked)?;
-        let mut counted = false;
+        let mut occasion = Occasion::Miss;
         let outcome = loop {
             let board = || self.engine.board(hash, &key, Pilot::Caller, Ok(()));
-            let boarded = match counted {
-                true => contain(board),
-                false => self.engine.after_miss(board),
-            };
-            let boarding = boarded.map_err(Error::panicked)?;
-            if !std::mem::replace(&mut counted, true) {
+            let boarding = occasion
+                .board(self.engine, board)
+                .map_err(Error::panicked)?;
+            if std::mem::replace(&mut occasion, Occasion::Retry) == Occasion::Miss {
                 boarding.count(self.engine.counters());
             }
             match boarding {

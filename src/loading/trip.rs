@@ -217,12 +217,9 @@ impl<K: CacheKey, V: CacheValue> Trip<K, V> {
     {
         let mut running = Running {
             engine: &self.engine,
-            attempt: Some(attempt?),
+            attempt: None,
         };
-        let result = match &mut running.attempt {
-            Some(attempt) => self.admit_and_run(attempt).await,
-            None => Err(LoadError::new(ErrorKind::Cancelled)),
-        };
+        let result = self.admit_and_run(running.attempt.insert(attempt?)).await;
         running.end(result)
     }
 

@@ -4,7 +4,8 @@ use std::task::{Context, Poll};
 
 use super::relay::Cue;
 use super::source::Source;
-use crate::engine::{Loaded, Outcome, Waiter};
+use crate::engine::{CacheKey, CacheValue, Engine, Loaded, Outcome, Waiter};
+use crate::panics::{Panic, contain};
 use crate::policy::KeyHash;
 use crate::values::Status;
 
@@ -78,4 +79,19 @@ pub(super) enum Occasion {
     /// The load that it had joined was handed over. Its lookup is already counted.
     Retry,
     Reload,
+}
+
+impl Occasion {
+    /// Runs the steps of boarding. A panic there counts as a miss, unless the lookup is counted.
+    #[inline]
+    pub(super) fn board<K: CacheKey, V: CacheValue, T>(
+        self,
+        engine: &Engine<K, V>,
+        board: impl FnOnce() -> T,
+    ) -> Result<T, Panic> {
+        match self {
+            Self::Miss => engine.after_miss(board),
+            Self::Retry | Self::Reload => contain(board),
+        }
+    }
 }
