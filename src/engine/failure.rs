@@ -146,13 +146,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 .backoffs
                 .fail(culprit, penalty, &mut leftovers.error, now)
                 .or(until);
-            if self
-                .next_purge
-                .fetch_min((now + PURGE_INTERVAL).0, Ordering::SeqCst)
-                == Tick::NEVER.0
-            {
-                aftermath.duty.attend |= self.log.nudge();
-            }
+            aftermath.duty.attend |= self.schedule_purge(now);
         }
         if let Some((id, _)) = entry
             && let Some(times) = stripe
@@ -162,6 +156,13 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             times.retry_at(until, now);
         }
         aftermath
+    }
+
+    /// Sees that a new back-off record is purged. Returns whether the caller must attend to the log.
+    fn schedule_purge(&self, now: Tick) -> bool {
+        let due = now + PURGE_INTERVAL;
+        let was_idle = self.next_purge.fetch_min(due.0, Ordering::SeqCst) == Tick::NEVER.0;
+        was_idle && self.log.nudge()
     }
 
     /// Takes out some spent back-off records if that is due, and returns when it next is.

@@ -1,27 +1,17 @@
 //! The path of a read-through call: answer from the table, or join a load, or lead one.
 
 use std::future::poll_fn;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 
 use super::Loads;
-use super::attempt::{Attempt, Kind};
-use super::batch::Batcher;
-use super::job;
-use super::relay::Cue;
-use super::runtime::Runtime;
 use super::source::Source;
-use super::trip::{self, Driver, Trip};
 use super::waiting::{Occasion, Request, Waiting};
-use crate::engine::cycle::{Edge, LoadId};
-use crate::engine::{
-    Boarding, CacheKey, CacheValue, Detail, Freshness, Outcome, Pilot, Refresh, Terms, Ticket,
-    Waiter,
-};
-use crate::error::{Error, LoadError};
+use crate::engine::{Boarding, CacheKey, CacheValue, Detail, Freshness, Outcome, Pilot, Terms};
+use crate::error::Error;
 use crate::key::Key;
-use crate::panics::{Panic, contain, discard, quietly};
+use crate::panics::{Panic, contain, discard};
 use crate::policy::KeyHash;
-use crate::values::{Entry, Purpose, Status};
+use crate::values::{Entry, Status};
 
 /// A call's answer, with the detail that it asked for.
 pub(super) type Fetched<V, D> = Result<(V, D, Status), Error>;
@@ -180,7 +170,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
     }
 
     #[inline]
-    fn fetched<D: Detail>(
+    pub(super) fn fetched<D: Detail>(
         self,
         outcome: Outcome<V>,
         status: Status,
@@ -193,175 +183,5 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             Some(error) if occasion == Occasion::Reload => Err(error.clone()),
             Some(_) => Ok((answer.accept(self.engine.counters()), detail, Status::Stale)),
         }
-    }
-
-    #[inline]
-    fn batcher(self, source: &impl Source<K, V>) -> Option<Batcher<'_, K, V>> {
-        Some(Batcher {
-            origin: source.bulk_origin()?,
-            batching: self.engine.batching()?,
-        })
-    }
-
-    /// Runs a load for a caller who is waiting. One that is ready at once never needs a task.
-    #[inline]
-    fn lead<L: Source<K, V>, D: Detail>(
-        self,
-        runtime: &Runtime,
-        ticket: Ticket,
-        request: Request<K, L>,
-        old: Option<V>,
-        occasion: Occasion,
-    ) -> Step<K, V, L, D> {
-        // A caller who asks again may have missed a cue, and could miss every one.
-        if L::STARTS_EAGERLY && occasion == Occasion::Miss && self.engine.shares_values() {
-            return self.lead_on_cue(runtime, ticket, request);
-        }
-        let (Request { key, source, .. }, id) = (request, ticket.id());
-        let edge = Edge::from_current(id);
-        let wait = |outcome, edge| {
-            Step::Wait(Waiting::new(
-                Waiter::new(id, outcome, edge),
-                occasion,
-                Status::Loaded,
-            ))
-        };
-        if let Some(batcher) = self
-            .batcher(&source)
-            .filter(|_| occasion != Occasion::Reload)
-        {
-            return wait(
-                batcher.add(self.engine, runtime, key, ticket, Purpose::Demand),
-                edge,
-            );
-        }
-        let kind = match occasion {
-            Occasion::Reload => Kind::Refresh,
-            Occasion::Miss | Occasion::Retry => Kind::Miss,
-        };
-        if self.engine.shares_values() {
-            let start = |key| source.start(key, old);
-            let outcome = trip::spawn_one(
-                self.engine,
-                runtime,
-                key,
-                ticket,
-                Purpose::Demand,
-                kind,
-                start,
-            );
-            return wait(outcome, edge);
-        }
-        // A chain of loaders that each ran inside the last would overflow the stack.
-        let in_place = runtime.is_current() && LoadId::current().is_none();
-        let result = match runtime.enter(|| {
-            Attempt::make(self.engine, id, Purpose::Demand, kind, || {
-                source.start(key, old)
-            })
-        }) {
-            Ok(mut attempt) => {
-                // No wake-up is lost with this waker: the task begins with a poll of its own.
-                let mut cx = Context::from_waker(Waker::noop());
-                let polled = match in_place && !attempt.is_queued() {
-                    true => attempt.poll(&mut cx),
-                    false => Poll::Pending,
-                };
-                match polled {
-                    Poll::Ready(result) => attempt.end(self.engine, result),
-                    Poll::Pending => {
-                        return wait(job::spawn(self.engine, runtime, ticket, attempt), edge);
-                    }
-                }
-            }
-            Err(error) => Err(error),
-        };
-        Step::Done(self.fetched(
-            self.engine.finish_in_place(ticket, result),
-            Status::Loaded,
-            occasion,
-        ))
-    }
-
-    /// Leads a miss by way of the shelf, and calls the closure only if the origin is needed.
-    #[inline(never)]
-    fn lead_on_cue<L: Source<K, V>, D: Detail>(
-        self,
-        runtime: &Runtime,
-        ticket: Ticket,
-        request: Request<K, L>,
-    ) -> Step<K, V, L, D> {
-        let (engine, id, occasion) = (self.engine, ticket.id(), Occasion::Miss);
-        let key = match contain(|| request.key.clone()) {
-            Ok(key) => key,
-            Err(panic) => {
-                let outcome = engine.finish_in_place(ticket, Err(LoadError::panicked(panic)));
-                return Step::Done(self.fetched(outcome, Status::Loaded, occasion));
-            }
-        };
-        let edge = Edge::from_current(id);
-        let (cue, prompter) = Cue::new(engine, runtime, (id, Purpose::Demand, Kind::Miss));
-        let trip = Trip::new(engine, [(key, ticket)], Driver::Task);
-        let outcome = trip.spawn(engine, runtime, |trip| trip.load_one(prompter.ask(())));
-        let mut waiting = Waiting::new(Waiter::new(id, outcome, edge), occasion, Status::Loaded);
-        waiting.spare = Some(request);
-        waiting.respond_to(cue);
-        Step::Wait(waiting)
-    }
-
-    /// The caller has its answer, so nothing that goes wrong here is its concern.
-    #[cold]
-    fn refresh_in_background<M, L: Source<K, V>>(
-        self,
-        hash: KeyHash,
-        key: impl Key<K, M>,
-        source: L,
-    ) -> Status {
-        match self
-            .engine
-            .refresh_state(hash, |stored| key.matches(stored))
-        {
-            Refresh::Wanted => {}
-            Refresh::Running => return Status::Refreshing,
-            Refresh::Barred => return Status::Hit,
-        }
-        let Ok(runtime) = self.services.task.runtime() else {
-            return Status::Hit;
-        };
-        quietly(|| {
-            let key = key.into_key();
-            let boarded = self
-                .engine
-                .board_refresh(hash, &key, |old| L::WANTS_OLD.then(|| old.clone()));
-            let Some((ticket, old)) = boarded else { return };
-            if let Some(batcher) = self.batcher(&source) {
-                return drop(batcher.add(self.engine, &runtime, key, ticket, Purpose::Background));
-            }
-            if self.engine.shares_values() {
-                let (purpose, start) = (Purpose::Background, |key| source.start(key, old));
-                trip::spawn_one(
-                    self.engine,
-                    &runtime,
-                    key,
-                    ticket,
-                    purpose,
-                    Kind::Refresh,
-                    start,
-                );
-                return;
-            }
-            match runtime.enter(|| {
-                Attempt::make(
-                    self.engine,
-                    ticket.id(),
-                    Purpose::Background,
-                    Kind::Refresh,
-                    || source.start(key, old),
-                )
-            }) {
-                Ok(attempt) => drop(job::spawn(self.engine, &runtime, ticket, attempt)),
-                Err(error) => self.engine.finish(ticket, Err(error)),
-            }
-        });
-        Status::Refreshing
     }
 }

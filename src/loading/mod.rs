@@ -10,6 +10,7 @@ mod haul;
 mod inline;
 mod janitor;
 mod job;
+mod lead;
 mod loader;
 mod manifest;
 mod notifier;

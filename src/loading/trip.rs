@@ -10,7 +10,7 @@ use std::sync::{Arc, Weak};
 
 use futures_util::future::{join_all, select};
 
-use super::attempt::{Attempt, Kind};
+use super::attempt::Attempt;
 use super::call::LoadFuture;
 use super::haul::{Haul, distinct_copies};
 use super::runtime::Runtime;
@@ -62,26 +62,6 @@ pub(super) struct Trip<K: CacheKey, V: CacheValue> {
     _waits: Vec<Edge>,
 }
 
-/// Loads one key in a task, with a future made now, and returns where its outcome will appear.
-pub(super) fn spawn_one<K: CacheKey, V: CacheValue>(
-    engine: &Arc<Engine<K, V>>,
-    runtime: &Runtime,
-    key: K,
-    ticket: Ticket,
-    purpose: Purpose,
-    kind: Kind,
-    start: impl FnOnce(K) -> LoadFuture<Loaded<V>>,
-) -> Arc<Latch<Outcome<V>>> {
-    let prepare = || Attempt::prepare(engine, ticket.id(), purpose, kind, || start(key.clone()));
-    let attempt = runtime.enter(prepare);
-    let driver = match (purpose, kind) {
-        (Purpose::Demand, Kind::Refresh) => Driver::Reload,
-        _ => Driver::Task,
-    };
-    Trip::new(engine, [(key, ticket)], driver)
-        .spawn(engine, runtime, |trip| trip.load_one(ready(Some(attempt))))
-}
-
 impl<K: CacheKey, V: CacheValue> Trip<K, V> {
     pub(super) fn new(
         engine: &Arc<Engine<K, V>>,
@@ -129,6 +109,16 @@ impl<K: CacheKey, V: CacheValue> Trip<K, V> {
             select(pin!(journey), gone.watch()).await;
         });
         outcome
+    }
+
+    /// The same, for one key whose future is already made.
+    pub(super) fn spawn_one(
+        self,
+        engine: &Engine<K, V>,
+        runtime: &Runtime,
+        attempt: Prepared<LoadFuture<Loaded<V>>>,
+    ) -> Arc<Latch<Outcome<V>>> {
+        self.spawn(engine, runtime, |trip| trip.load_one(ready(Some(attempt))))
     }
 
     /// `call` is awaited only if the origin is needed.
