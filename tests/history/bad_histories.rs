@@ -149,6 +149,21 @@ fn an_expired_value_is_caught_unless_it_is_stale_within_its_grace() {
 }
 
 #[test]
+fn a_batched_value_ages_from_when_it_was_seen_stored() {
+    let terms = Terms {
+        batches: true,
+        ..TERMS
+    };
+    let broken_at = |time| {
+        let (loaded, cached) = (read(Source::Loaded, 11, 0), read(Source::Cached, 20, 5));
+        let late = read(Source::Cached, 30, time);
+        broken(&[MADE, loaded, cached, late, noticed(40), DROPPED], terms)
+    };
+    assert_eq!(broken_at(104), []);
+    assert_eq!(broken_at(105), [Rule::NothingExpired]);
+}
+
+#[test]
 fn a_renewal_excuses_only_later_reads() {
     let (late, renewed) = (read(Source::Cached, 20, 100), |at| Event::Renewed {
         value: 0,
