@@ -10,19 +10,27 @@ const PASSWORD: &str = "p@ss/w:rd#1";
 const ESCAPED: &str = "p%40ss%2Fw%3Ard%231";
 
 /// What the tier needs of a single server, from the client or from its scripts.
-const NEEDED: &str =
+pub const NEEDED: &str =
     "+eval +evalsha +xread +xadd +time +hget +hmget +hset +hdel +unlink +pttl +pexpire";
 /// What it also tries: to notice restarts, to name its connections, and to detect a Cluster.
-const WANTED: &str = "+info +client|setname +cluster|slots";
+pub const WANTED: &str = "+info +client|setname +cluster|slots";
 
 fn locked() -> Fleet {
     Fleet::on(Server::start_with(&["--requirepass", PASSWORD]))
 }
 
-/// Two instances that log in as a user with the keys of the namespace and `commands`.
-async fn restricted_pair(fleet: &Fleet, commands: &str) -> (Instance, Instance) {
+/// Adds the user `shop`, with the keys of the namespace and `commands`.
+pub fn restrict(server: &Server, commands: &str) {
     let rule = format!("ACL SETUSER shop on >secret ~cortado:* -@all {commands}");
-    fleet.server.run(&Vec::from_iter(rule.split_whitespace()));
+    server.run(&Vec::from_iter(rule.split_whitespace()));
+}
+
+pub fn assert_nothing_was_refused(server: &Server) {
+    assert_eq!(server.query::<Vec<redis::Value>>(&["ACL", "LOG"]), []);
+}
+
+async fn restricted_pair(fleet: &Fleet, commands: &str) -> (Instance, Instance) {
+    restrict(&fleet.server, commands);
     let join = || fleet.join_by(fleet.tier().credentials("shop", "secret"));
     (join().await, join().await)
 }
@@ -81,7 +89,7 @@ async fn a_user_with_only_the_needed_commands_is_refused_nothing() {
     failing.await.unwrap().unwrap_err();
     fleet.assert_coherent(&b, &a, OTHER).await;
 
-    assert_eq!(fleet.server.query::<Vec<redis::Value>>(&["ACL", "LOG"]), []);
+    assert_nothing_was_refused(&fleet.server);
 }
 
 #[tokio::test]

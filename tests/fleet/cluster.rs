@@ -2,42 +2,42 @@
 
 use cortado::redis::TierBuilder;
 
+use crate::access::{NEEDED, WANTED, assert_nothing_was_refused, restrict};
 use crate::fixture::*;
 
-const PARTITIONS: u16 = 8;
+pub const PARTITIONS: u16 = 8;
 const SLOTS: [[&str; 2]; 3] = [["0", "5460"], ["5461", "10922"], ["10923", "16383"]];
 
-struct Cluster {
+pub struct Cluster {
     /// Its server is the first node.
-    fleet: Fleet,
+    pub fleet: Fleet,
     others: [Server; 2],
-    _buses: [Port; 3],
+    buses: [Port; 3],
 }
 
 impl Cluster {
     async fn start() -> Self {
+        Self::start_configured(Default::default()).await
+    }
+
+    /// Each node has a configuration file of its own.
+    pub async fn start_configured(files: [String; 3]) -> Self {
         let buses = [(); 3].map(|()| Port::reserve());
-        let bus = |n: usize| buses[n].number().to_string();
         let nodes = [0, 1, 2].map(|n| {
-            let node = Server::start_with(&["--cluster-enabled", "yes", "--cluster-port", &bus(n)]);
+            let node = node(&files[n], &buses[n]);
             node.run(&["CLUSTER", "ADDSLOTSRANGE", SLOTS[n][0], SLOTS[n][1]]);
             node.run(&["CLUSTER", "SET-CONFIG-EPOCH", &(n + 1).to_string()]);
             node
         });
         for (from, to) in [(0, 1), (0, 2), (1, 2)] {
-            let port = nodes[to].port().to_string();
-            nodes[from].run(&["CLUSTER", "MEET", "127.0.0.1", &port, &bus(to)]);
+            meet(&nodes[from], &nodes[to], &buses[to]);
         }
-        let is_ready = |node: &Server| {
-            node.query::<String>(&["CLUSTER", "INFO"])
-                .contains("cluster_state:ok")
-        };
         eventually("the Cluster has formed", || nodes.iter().all(is_ready)).await;
         let [first, others @ ..] = nodes;
         Self {
             fleet: Fleet::on(first),
             others,
-            _buses: buses,
+            buses,
         }
     }
 
@@ -48,6 +48,53 @@ impl Cluster {
     fn tier(&self, node: usize) -> TierBuilder {
         tier(&self.nodes()[node].url())
     }
+
+    /// Adds a replica of the first node, which all the nodes know of.
+    async fn add_replica(&self, bus: &Port) -> Server {
+        let (master, replica) = (&self.fleet.server, node("", bus));
+        master.run(&["CONFIG", "SET", "repl-diskless-sync-delay", "0"]);
+        for (node, bus) in self.nodes().into_iter().zip(&self.buses) {
+            meet(&replica, node, bus);
+        }
+        eventually("the replica has joined", || is_ready(&replica)).await;
+        replica.run(&["CLUSTER", "REPLICATE", &id(master)]);
+        let lists_it = |node: &&Server| {
+            let nodes = node.query::<String>(&["CLUSTER", "NODES"]);
+            nodes.contains(&format!("slave {}", id(master)))
+        };
+        eventually("it is known", || self.nodes().iter().all(lists_it)).await;
+        replica
+    }
+
+    /// Checks that two instances of `PARTITIONS` share values on every node, and invalidations.
+    pub async fn assert_spread(&self, a: &Instance, b: &Instance) {
+        load_all(a, 0..100).await;
+        assert_eq!(load_all(b, 0..100).await, [FIRST; 100]);
+        assert_eq!(self.fleet.origin.reads(), 1);
+        assert!(self.nodes().into_iter().all(has_values));
+        for key in 50..70 {
+            self.fleet.assert_coherent(a, b, key).await;
+        }
+    }
+}
+
+fn node(file: &str, bus: &Port) -> Server {
+    let bus = bus.number().to_string();
+    Server::start_configured(file, &["--cluster-enabled", "yes", "--cluster-port", &bus])
+}
+
+fn meet(from: &Server, to: &Server, bus: &Port) {
+    let (port, bus) = (to.port().to_string(), bus.number().to_string());
+    from.run(&["CLUSTER", "MEET", "127.0.0.1", &port, &bus]);
+}
+
+fn is_ready(node: &Server) -> bool {
+    node.query::<String>(&["CLUSTER", "INFO"])
+        .contains("cluster_state:ok")
+}
+
+fn has_values(node: &Server) -> bool {
+    !node.query::<Vec<Vec<u8>>>(&["KEYS", "*:e:*"]).is_empty()
 }
 
 fn id(node: &Server) -> String {
@@ -71,16 +118,8 @@ async fn partitions_spread_a_cache_over_a_cluster_and_it_stays_coherent() {
     let fleet = &cluster.fleet;
     let a = fleet.join_by(cluster.tier(0).partitions(PARTITIONS)).await;
     let b = fleet.join_by(cluster.tier(2).partitions(PARTITIONS)).await;
-    load_all(&a, 0..100).await;
-    assert_eq!(load_all(&b, 0..100).await, [FIRST; 100]);
-    assert_eq!(fleet.origin.reads(), 1);
-    for node in cluster.nodes() {
-        assert!(!node.query::<Vec<Vec<u8>>>(&["KEYS", "*:e:*"]).is_empty());
-    }
+    cluster.assert_spread(&a, &b).await;
 
-    for key in 50..70 {
-        fleet.assert_coherent(&a, &b, key).await;
-    }
     a.invalidate_tag(TAG);
     eventually("the tag is dropped", || count_held(&b, 0..100) == 90).await;
     (0..100).for_each(|key| fleet.origin.write(key, 99));
@@ -123,4 +162,49 @@ async fn a_slot_migration_loses_no_invalidation_and_fails_no_read() {
     up(&b).await;
     fleet.assert_coherent(&a, &b, 50).await;
     assert_eq!(count(from), 0);
+}
+
+#[tokio::test]
+async fn a_replica_takes_over_from_the_only_node_that_the_url_names() {
+    let (mut cluster, bus) = (Cluster::start().await, Port::reserve());
+    let replica = cluster.add_replica(&bus).await;
+    let join = || (cluster.fleet).join_by(cluster.tier(0).partitions(PARTITIONS));
+    let (a, b) = (join().await, join().await);
+    load_all(&b, 0..100).await;
+    eventually("the replica has values", || has_values(&replica)).await;
+
+    let fleet = &mut cluster.fleet;
+    fleet.server.kill();
+    assert_eq!(load_all(&b, 100..200).await, [FIRST; 100]);
+    for key in 0..100 {
+        fleet.origin.write(key, SECOND);
+        a.invalidate(key);
+    }
+    replica.run(&["CLUSTER", "FAILOVER", "TAKEOVER"]);
+
+    eventually("all are dropped", || count_held(&b, 0..100) == 0).await;
+    up(&a).await;
+    up(&b).await;
+    assert!(stats(&b).gaps > 0);
+    assert_eq!(load_all(&b, 0..100).await, [SECOND; 100]);
+    for key in 200..220 {
+        fleet.assert_coherent(&a, &b, key).await;
+    }
+}
+
+#[tokio::test]
+async fn a_cluster_needs_only_two_more_commands() {
+    let cluster = Cluster::start().await;
+    for node in cluster.nodes() {
+        restrict(node, &format!("{NEEDED} {WANTED} +cluster|keyslot"));
+    }
+    let join = |node| {
+        let tier = cluster.tier(node).credentials("shop", "secret");
+        cluster.fleet.join_by(tier.partitions(PARTITIONS))
+    };
+    cluster.assert_spread(&join(0).await, &join(2).await).await;
+    cluster
+        .nodes()
+        .into_iter()
+        .for_each(assert_nothing_was_refused);
 }

@@ -6,6 +6,7 @@ use std::process::Command;
 use cortado::redis::TierBuilder;
 use tempfile::TempDir;
 
+use crate::cluster::{Cluster, PARTITIONS};
 use crate::fixture::*;
 
 /// A certificate authority, and one certificate for 127.0.0.1 that serves both ends.
@@ -44,21 +45,29 @@ impl Authority {
         fs::read(self.path(file)).unwrap()
     }
 
-    fn serve(&self, port: &Port, checks_clients: &str) -> Fleet {
-        let file = format!(
+    /// A configuration file that adds a TLS port.
+    fn settings(&self, port: &Port, checks_clients: &str) -> String {
+        format!(
             "tls-port {}\ntls-cert-file {}\ntls-key-file {}\ntls-ca-cert-file {}\n\
              tls-auth-clients {checks_clients}\n",
             port.number(),
             self.path("leaf.pem"),
             self.path("leaf.key"),
             self.path("ca.pem"),
-        );
+        )
+    }
+
+    fn serve(&self, port: &Port, checks_clients: &str) -> Fleet {
+        let file = self.settings(port, checks_clients);
         Fleet::on(Server::start_configured(&file, &[]))
     }
 
     fn trusted(&self, port: &Port) -> TierBuilder {
-        tier(&format!("rediss://127.0.0.1:{}", port.number()))
-            .tls_root_certificates(self.pem("ca.pem"))
+        self.trusted_at(&format!("rediss://127.0.0.1:{}", port.number()))
+    }
+
+    fn trusted_at(&self, url: &str) -> TierBuilder {
+        tier(url).tls_root_certificates(self.pem("ca.pem"))
     }
 }
 
@@ -94,6 +103,31 @@ async fn a_server_that_checks_its_clients_admits_only_one_with_an_identity() {
     let stranger = fleet.builder(authority.trusted(&port)).build().unwrap();
     down(&stranger).await;
     assert_eq!(stats(&stranger).connections, 0);
+}
+
+#[tokio::test]
+async fn sentinels_and_their_master_are_both_reached_over_tls() {
+    let (authority, master, watcher) = (Authority::new(), Port::reserve(), Port::reserve());
+    let fleet = authority.serve(&master, "no");
+    let file = format!(
+        "{}tls-replication yes\nsentinel monitor shop 127.0.0.1 {} 1\n",
+        authority.settings(&watcher, "no"),
+        master.number()
+    );
+    let _sentinel = Server::start_configured(&file, &["--sentinel"]);
+    let url = format!("rediss+sentinel://127.0.0.1:{}/shop", watcher.number());
+    let a = fleet.join_by(authority.trusted_at(&url)).await;
+    fleet.assert_coherent(&a, &fleet.join().await, KEY).await;
+}
+
+#[tokio::test]
+async fn the_discovered_nodes_of_a_cluster_are_reached_over_tls() {
+    let (authority, ports) = (Authority::new(), [(); 3].map(|()| Port::reserve()));
+    let file = |port| authority.settings(port, "no") + "tls-cluster yes\n";
+    let cluster = Cluster::start_configured(ports.each_ref().map(file)).await;
+    let join = |port| (cluster.fleet).join_by(authority.trusted(port).partitions(PARTITIONS));
+    let (a, b) = (join(&ports[0]).await, join(&ports[2]).await);
+    cluster.assert_spread(&a, &b).await;
 }
 
 #[test]
