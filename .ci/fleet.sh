@@ -56,7 +56,7 @@ step_fleet_valkey() {
 step_fleet_example() {
     need_redis
     cargo build --all-features --example fleet
-    local fleet=${CARGO_TARGET_DIR:-target}/debug/examples/fleet output=$SCRATCH/fleet
+    local fleet=$TARGET/debug/examples/fleet output=$SCRATCH/fleet
     # A process left behind would hold the pipe open, and `timeout` would end the reader.
     timeout 60 "$fleet" 2>&1 | timeout 70 tee "$output"
     contains "$output" "200 products: 200 loads"

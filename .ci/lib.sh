@@ -21,13 +21,32 @@ on_exit 'rm -rf "$SCRATCH"'
 run_steps() {
     local start
     for CURRENT_STEP; do
-        declare -F "step_$CURRENT_STEP" >/dev/null || fail "no such step; there are: ${STEPS[*]}"
+        declare -F "step_$CURRENT_STEP" >/dev/null || fail "no such step; there are: ${STEPS[*]} ${SIDE_STEPS[*]}"
         echo "=== $CURRENT_STEP"
         start=$SECONDS
         "step_$CURRENT_STEP"
         echo "=== $CURRENT_STEP passed in $((SECONDS - start)) s"
     done
-    echo "All passed in $SECONDS s"
+}
+
+# side_start STEP...: runs them at the lowest priority. Cargo locks a build directory, so they have
+# their own.
+side_start() {
+    set -m # a process group, so that its compilers can be stopped with it
+    CARGO_TARGET_DIR=$(realpath -m "$TARGET/side") nice -n 19 .ci/run "$@" </dev/null >"$SCRATCH/side" 2>&1 &
+    SIDE_PID=$!
+    set +m
+    on_exit '[[ -z $SIDE_PID ]] || kill -- "-$SIDE_PID" 2>/dev/null'
+}
+
+# Waits for those steps, and prints what they did.
+side_finish() {
+    local status=0
+    CURRENT_STEP="one of ${SIDE_STEPS[*]}"
+    wait "$SIDE_PID" || status=$?
+    SIDE_PID=
+    cat "$SCRATCH/side"
+    return "$status"
 }
 
 fail() {

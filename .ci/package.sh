@@ -71,7 +71,7 @@ default_dependencies() {
 # quickstart_runs PROJECT SOURCE MAIN: MAIN works in a new project that takes cortado from SOURCE.
 quickstart_runs() {
     local target
-    target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+    target=$(realpath -m "$TARGET")
     new_project "$1" "cortado = { $2 }" 'tokio = { version = "1", features = ["macros", "rt-multi-thread", "time"] }'
     cp "$3" "$SCRATCH/$1/src/main.rs"
     (cd "$SCRATCH/$1" && CARGO_INCREMENTAL=0 cargo run --target-dir "$target") | tee "$SCRATCH/$1/output"

@@ -1,4 +1,4 @@
-//! Speed beside moka and quick_cache: `cargo bench --bench peers --features quanta [-- FILTER]`.
+//! Speed beside moka and quick_cache: `cargo bench --bench peers [-- FILTER]`.
 //!
 //! Each row is one criterion benchmark, whose reported time is cortado's. The peers take their
 //! turns inside each of its samples, and the closing table compares the medians. The filter is a
@@ -45,17 +45,12 @@ fn main() -> anyhow::Result<()> {
         lines: Vec::new(),
         limits: Vec::new(),
     };
-    let fast_clock = if cfg!(feature = "quanta") {
-        "fast_clock_16k"
-    } else {
-        "fast_clock_16k_without_quanta"
-    };
     for (name, keys, lifetime) in [
         ("hits_16k", FEW_KEYS, Lifetime::Unlimited),
         ("hits_1m", MANY_KEYS, Lifetime::Unlimited),
         ("expiry_16k", FEW_KEYS, Lifetime::DefaultClock),
         ("expiry_1m", MANY_KEYS, Lifetime::DefaultClock),
-        (fast_clock, FEW_KEYS, Lifetime::FastClock),
+        ("fast_clock_16k", FEW_KEYS, Lifetime::FastClock),
     ] {
         suite.row::<_, u64>(name, || Work::hits(keys, lifetime));
     }

@@ -46,7 +46,6 @@ async fn a_manual_clock_alone_times_loads_out_counting_from_their_start() {
     assert_eq!(kind(at_once(caller)), ErrorKind::Timeout);
 }
 
-#[cfg(feature = "quanta")]
 #[test]
 fn the_fast_clock_moves_by_itself() {
     let cache = roomy!(Cache, clock(Clock::fast()), expire_after_write(YEAR));
