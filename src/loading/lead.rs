@@ -42,7 +42,8 @@ impl<K, V, L> Errand<K, V, L> {
     }
 }
 
-type Made<V> = Prepared<LoadFuture<Loaded<V>>>;
+/// A load that its caller must run, with its future if that could be made.
+type Kept<V> = (Ticket, Prepared<LoadFuture<Loaded<V>>>);
 
 impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
     /// Runs a load for a caller who is waiting. One that is ready at once never needs a task.
@@ -136,7 +137,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         self,
         runtime: &Runtime,
         errand: Errand<K, V, L>,
-    ) -> ControlFlow<Arc<Latch<Outcome<V>>>, (Ticket, Made<V>)> {
+    ) -> ControlFlow<Arc<Latch<Outcome<V>>>, Kept<V>> {
         let (engine, is_reload) = (self.engine, errand.is_reload());
         let Errand {
             ticket,

@@ -65,7 +65,6 @@ async fn a_loaders_panic_message_reaches_the_caller() {
     assert!(story(error).contains("driver panicked"));
 }
 
-#[cfg(feature = "anyhow")]
 #[tokio::test(start_paused = true)]
 async fn downcasting_reaches_through_anyhow_and_its_context() {
     let wrapped = anyhow::Error::new(Outage).context("reading the user");
