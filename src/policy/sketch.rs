@@ -19,6 +19,7 @@ const MAX_COUNT: u8 = 15;
 /// Clears the bit that each counter takes from its neighbour when a byte is halved.
 const HALVING_MASK: u8 = 0x77;
 const ROWS: usize = 4;
+const COLUMNS: usize = 32;
 
 /// How often a key was seen, from 0 to 15.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,17 +34,17 @@ pub(super) enum Raise {
     All,
 }
 
-/// Four rows of 32 counters.
+/// Four rows of 32 counters. Two rows share a run of bytes, so that each has a constant shift.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
-struct Block([[u8; 16]; ROWS]);
+struct Block([[u8; COLUMNS]; ROWS / 2]);
 
 impl Block {
     #[inline]
     fn counts(&self, hash: KeyHash) -> [u8; ROWS] {
         std::array::from_fn(|row| {
             let (byte, shift) = counter(hash, row);
-            (self.0[row][byte] >> shift) & MAX_COUNT
+            (self.0[row / 2][byte] >> shift) & MAX_COUNT
         })
     }
 
@@ -59,9 +60,8 @@ impl Block {
 /// The byte and bit of a key's counter in a row. The hash's low half chooses the block.
 #[inline]
 fn counter(hash: KeyHash, row: usize) -> (usize, u8) {
-    // Five bits for each row, placed so that the lowest is already the shift of 0 or 4.
-    let column = (hash.0 >> (32 + 5 * row - 2)) as u8;
-    (usize::from(column >> 3) & 15, column & 4)
+    let column = hash.0 >> (u32::BITS + COLUMNS.ilog2() * row as u32);
+    (column as usize % COLUMNS, 4 * (row % 2) as u8)
 }
 
 #[inline]
@@ -164,7 +164,7 @@ impl Sketch {
         };
         for (row, count) in counts.into_iter().enumerate() {
             let (byte, shift) = counter(hash, row);
-            block.0[row][byte] += u8::from(count <= ceiling) << shift;
+            block.0[row / 2][byte] += u8::from(count <= ceiling) << shift;
         }
         self.increments += 1;
         if self.increments >= sample && self.unhalved == 0 {
