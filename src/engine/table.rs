@@ -300,6 +300,14 @@ impl<K, V> Table<K, V> {
         Remains::new(old.records, old.columns)
     }
 
+    /// Whether removals have left their marks in an eighth of the buckets. A search for an absent
+    /// key cannot stop at a mark, and runs of them lengthen themselves.
+    #[inline]
+    fn is_littered(&self) -> bool {
+        // With no marks, the capacity is seven eighths.
+        self.records.capacity() < self.records.num_buckets() / 4 * 3
+    }
+
     /// Under churn the table fills with the marks that removals leave, and would then double
     /// though it holds no more. Rebuilding at the size that its contents need halves its memory.
     #[cold]
@@ -342,7 +350,8 @@ impl<K: Eq + Clone, V> Table<K, V> {
     ) -> Stored<K, V> {
         let is = |record: &Record<K, V>| record.key == key;
         let is_full = |records: &HashTable<_>| records.len() == records.capacity();
-        if is_full(&self.records) && self.records.find(hash.0, is).is_none() {
+        let is_cramped = is_full(&self.records) || self.is_littered();
+        if is_cramped && self.records.find(hash.0, is).is_none() {
             self.make_room(&rehash);
         }
         // `entry` would grow a full table, and so move records away from their horizons.
@@ -431,6 +440,22 @@ mod tests {
             table.store(KeyHash(key), key, (), placement(), |key| KeyHash(*key));
         }
         assert_eq!((table.len(), table.records.capacity()), (3, 3));
+    }
+
+    #[test]
+    fn the_next_new_key_clears_away_many_marks_of_removals() {
+        let mut table = Table::new(Position { stripe: 0, bits: 0 }, Layout::default());
+        let store = |table: &mut Table<_, _>, key| {
+            table.store(KeyHash(key), key, (), placement(), |key| KeyHash(*key));
+        };
+        // Neighbours fill one long run of buckets, in which every removal leaves a mark.
+        (0..1_400).for_each(|key| store(&mut table, key));
+        for key in 0..400 {
+            table.remove(KeyHash(key), |record| record.key == key);
+        }
+        assert_eq!(table.records.capacity(), 1_792 - 400);
+        store(&mut table, 2_000);
+        assert_eq!((table.len(), table.records.capacity()), (1_001, 1_792));
     }
 
     #[test]
