@@ -117,6 +117,9 @@ impl Allowance {
                 Some(left) => (self.entries, self.weight) = (self.entries - 1, left),
                 None => self.entries = 0,
             }
+            if policy.is_settled() {
+                return false;
+            }
         }
         true
     }

@@ -27,7 +27,7 @@ pub(super) struct Eviction {
     epochs: Epochs,
     learner: Option<Learner>,
     /// A heavy candidate that has beaten some victims, and their weight.
-    displaced: Option<(EntryId, u128)>,
+    displaced: Option<(EntryId, Weight)>,
     seed: u64,
 }
 
@@ -134,6 +134,15 @@ impl Eviction {
         })
     }
 
+    /// Whether, just after an eviction, `evict` is sure to have nothing more to do. With weights
+    /// a victim can leave room that candidates must still move into.
+    #[inline]
+    pub(super) fn is_settled(&self, entries: &Entries) -> bool {
+        !self.is_weighted
+            && u128::from(entries.queued()) <= self.split.capacity()
+            && entries.front(Place::Oversize).is_none()
+    }
+
     /// Evicts the loser. A winning candidate stays in the window until it has made enough room.
     #[inline]
     fn duel(&mut self, entries: &mut Entries, candidate: Slot, victim: Slot) -> Address {
@@ -148,11 +157,10 @@ impl Eviction {
         if verdict != Verdict::Admit {
             return self.expel(entries, candidate, Side::Window);
         }
-        let displaced = earlier.map_or(0, |(_, sum)| sum) + u128::from(entries.weight(victim).0);
+        let earlier = earlier.map_or(0, |(_, sum)| sum.0);
+        let displaced = Weight(earlier.saturating_add(entries.weight(victim).0));
         let evicted = self.expel(entries, victim, Side::Main);
-        if displaced >= entries.weight(candidate).0.into()
-            || entries.held() <= self.split.capacity()
-        {
+        if displaced >= entries.weight(candidate) || entries.held() <= self.split.capacity() {
             entries.move_to(candidate, Place::Probation);
         } else {
             self.displaced = Some((id, displaced));

@@ -82,11 +82,9 @@ impl History {
 
     #[inline]
     pub(super) fn prefetch(&self, hash: KeyHash) {
-        std::hint::black_box(
-            self.buckets
-                .get(self.bucket_of(hash))
-                .map(|bucket| bucket[0]),
-        );
+        if let Some(bucket) = self.buckets.get(self.bucket_of(hash)) {
+            std::hint::black_box(bucket[0]);
+        }
     }
 
     /// Takes out the key's record, if there is one.

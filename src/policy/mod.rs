@@ -185,6 +185,12 @@ impl Policy {
         Some(evicted)
     }
 
+    /// After an eviction, a cheap way to learn that the next [`Self::evict`] would do nothing.
+    #[inline]
+    pub(crate) fn is_settled(&self) -> bool {
+        (self.eviction.as_ref()).is_none_or(|eviction| eviction.is_settled(&self.entries))
+    }
+
     /// Gives a bounded policy a new capacity, in its own unit. Follow it with [`Self::evict`].
     ///
     /// It may pass once over the sketch and, with weights, over the entries.

@@ -148,8 +148,9 @@ impl Sketch {
 
     #[inline]
     pub(super) fn prefetch(&self, hash: KeyHash) {
-        let block = self.blocks.get(hash.0 as u32 & (self.wanted - 1));
-        std::hint::black_box(block.map(|block| block.0[0][0]));
+        if let Some(block) = self.blocks.get(hash.0 as u32 & (self.wanted - 1)) {
+            std::hint::black_box(block.0[0][0]);
+        }
     }
 
     /// Raises the key's counters, and halves all counters after `sample` increments.

@@ -109,6 +109,22 @@ fn hits(policy: &mut Policy, keys: impl Iterator<Item = u32>) -> usize {
 }
 
 #[test]
+fn a_settled_policy_has_nothing_left_to_evict() {
+    let mut policy = Policy::new(Bound::Entries(10), EvictionPolicy::Adaptive, 1);
+    let evictions_until_settled = |policy: &mut Policy| {
+        let steps = std::iter::from_fn(|| policy.evict().map(|_| policy.is_settled()));
+        steps.take_while(|settled| !settled).count() + 1
+    };
+    (0..12).for_each(|key| policy.put(entry(key, 1)));
+    assert_eq!(evictions_until_settled(&mut policy), 2);
+
+    // What a capacity of zero has condemned must go, though there is room again.
+    policy.resize(0);
+    policy.resize(10);
+    assert_eq!(evictions_until_settled(&mut policy), 10);
+}
+
+#[test]
 fn a_scan_does_not_flush_popular_entries() {
     let mut policy = filled(Bound::Entries(100), 100);
     hits(&mut policy, (0..50).cycle().take(200));
