@@ -187,7 +187,7 @@ impl WriteLog {
         });
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&self, event: Event) -> Duty {
         let mut state = self.state.lock();
         state.events.push_back(event);

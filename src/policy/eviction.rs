@@ -64,7 +64,7 @@ impl Eviction {
         self.epochs.count_hits(hits, self.full_count);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&mut self, entries: &mut Entries, put: Put) {
         let mut node = Node::new(put.address);
         node.used = self.epochs.stamp();
@@ -225,9 +225,12 @@ impl Eviction {
     /// Keeps the sketch and history in step with the contents.
     #[inline]
     fn measure(&mut self, entries: &Entries) {
-        if (self.learner.is_some() && !self.is_weighted) || self.kind == EvictionPolicy::Lru {
-            return;
+        if (self.learner.is_none() || self.is_weighted) && self.kind != EvictionPolicy::Lru {
+            self.fit_learner(entries);
         }
+    }
+
+    fn fit_learner(&mut self, entries: &Entries) {
         let is_half_full = self.is_half_full(entries);
         if self.is_weighted && (is_half_full || self.learner.is_none()) {
             // Never more than twice the entries at hand, so that memory follows the contents.

@@ -154,7 +154,7 @@ impl Sketch {
     }
 
     /// Raises the key's counters, and halves all counters after `sample` increments.
-    #[inline]
+    #[inline(always)]
     pub(super) fn increment(&mut self, hash: KeyHash, sample: u64) {
         let index = self.block_of(hash);
         let block = &mut self.blocks[index];
