@@ -309,13 +309,14 @@ impl<K, V> Table<K, V> {
     }
 
     /// Under churn the table fills with the marks that removals leave, and would then double
-    /// though it holds no more. Rebuilding at the size that its contents need halves its memory.
+    /// though it holds no more. It is rebuilt at the same size unless its contents need more.
     #[cold]
     fn make_room(&mut self, rehash: impl Fn(&K) -> KeyHash) {
         // First, in case a key's `Hash` panics while the records are moving.
         self.horizons = Horizons::default();
         let len = self.records.len();
-        let roomy = HashTable::with_capacity(len + len / 8 + 1);
+        let unmarked = self.records.num_buckets() / 8 * 7;
+        let roomy = HashTable::with_capacity(unmarked.max(len + len / 8 + 1));
         let rehash = |record: &Record<K, V>| rehash(&record.key).0;
         for record in std::mem::replace(&mut self.records, roomy) {
             self.records.insert_unique(rehash(&record), record, rehash);
@@ -443,19 +444,19 @@ mod tests {
     }
 
     #[test]
-    fn the_next_new_key_clears_away_many_marks_of_removals() {
+    fn the_next_new_key_clears_away_many_marks_and_keeps_the_room() {
         let mut table = Table::new(Position { stripe: 0, bits: 0 }, Layout::default());
         let store = |table: &mut Table<_, _>, key| {
             table.store(KeyHash(key), key, (), placement(), |key| KeyHash(*key));
         };
         // Neighbours fill one long run of buckets, in which every removal leaves a mark.
         (0..1_400).for_each(|key| store(&mut table, key));
-        for key in 0..400 {
+        for key in 0..1_300 {
             table.remove(KeyHash(key), |record| record.key == key);
         }
-        assert_eq!(table.records.capacity(), 1_792 - 400);
+        assert_eq!(table.records.capacity(), 1_792 - 1_300);
         store(&mut table, 2_000);
-        assert_eq!((table.len(), table.records.capacity()), (1_001, 1_792));
+        assert_eq!((table.len(), table.records.capacity()), (101, 1_792));
     }
 
     #[test]
