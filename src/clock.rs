@@ -48,7 +48,7 @@ enum Source {
         counter: quanta::Clock,
         origin: u64,
     },
-    #[cfg(not(feature = "quanta"))]
+    #[cfg(any(test, not(feature = "quanta")))]
     System {
         origin: std::time::Instant,
     },
@@ -124,7 +124,7 @@ impl Clock {
                 let nanos = counter.delta_as_nanos(*origin, counter.raw());
                 Span(nanos.saturating_add(Span::from(HEAD_START).0))
             }
-            #[cfg(not(feature = "quanta"))]
+            #[cfg(any(test, not(feature = "quanta")))]
             Source::System { origin } => origin.elapsed().saturating_add(HEAD_START).into(),
         };
         Tick(elapsed.0).min(Tick::LAST)
@@ -156,5 +156,20 @@ impl fmt::Debug for Clock {
             Source::Manual(_) => "Clock::manual()",
             _ => "Clock::fast()",
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Every other test has `quanta` on.
+    #[test]
+    fn the_fast_clock_without_quanta_has_its_head_start_and_moves() {
+        let origin = std::time::Instant::now();
+        let clock = Clock(Source::System { origin });
+        let first = clock.now();
+        assert!(first >= Tick::ZERO + HEAD_START.into());
+        assert!((0..1_000_000).any(|_| clock.now() > first));
     }
 }
