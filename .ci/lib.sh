@@ -36,7 +36,7 @@ side_start() {
     CARGO_TARGET_DIR=$(realpath -m "$TARGET/side") nice -n 19 .ci/run "$@" </dev/null >"$SCRATCH/side" 2>&1 &
     SIDE_PID=$!
     set +m
-    on_exit '[[ -z $SIDE_PID ]] || kill -- "-$SIDE_PID" 2>/dev/null'
+    on_exit '[[ -z $SIDE_PID ]] || side_abandon'
 }
 
 # Waits for those steps, and prints what they did.
@@ -47,6 +47,12 @@ side_finish() {
     SIDE_PID=
     cat "$SCRATCH/side"
     return "$status"
+}
+
+# Another step has failed. Shows how far these got, without burying that failure.
+side_abandon() {
+    grep -E '^(===|FAILED)' "$SCRATCH/side" | tail -n 2 | sed 's/^/Meanwhile: /'
+    kill -- "-$SIDE_PID" 2>/dev/null
 }
 
 fail() {

@@ -78,8 +78,8 @@ quickstart_runs() {
     equals "$(cat "$SCRATCH/$1/output")" $'loading user 7\nuser 7: 3 reads, 1 load'
 }
 
-# new_project NAME DEPENDENCY...: outside the checkout. With our locked versions and our profile it
-# reuses what is already compiled, and another crate's release cannot change the outcome.
+# new_project NAME DEPENDENCY...: outside the checkout. With our locked versions, these projects
+# share what they compile, and another crate's release cannot change the outcome.
 new_project() {
     cargo new --quiet --vcs none "$SCRATCH/$1"
     printf '%s\n' "${@:2}" '[profile.dev.package."*"]' 'debug = false' >>"$SCRATCH/$1/Cargo.toml"

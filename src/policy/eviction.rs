@@ -134,8 +134,8 @@ impl Eviction {
         })
     }
 
-    /// Whether, just after an eviction, `evict` is sure to have nothing more to do. With weights
-    /// a victim can leave room that candidates must still move into.
+    /// Whether `evict` is sure to have no further victim. With weights it must run anyway, as a
+    /// victim can leave room for candidates to move into.
     #[inline]
     pub(super) fn is_settled(&self, entries: &Entries) -> bool {
         !self.is_weighted

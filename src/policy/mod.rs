@@ -185,7 +185,7 @@ impl Policy {
         Some(evicted)
     }
 
-    /// After an eviction, a cheap way to learn that the next [`Self::evict`] would do nothing.
+    /// After an eviction, a cheap way to learn that [`Self::evict`] has no further victim.
     #[inline]
     pub(crate) fn is_settled(&self) -> bool {
         (self.eviction.as_ref()).is_none_or(|eviction| eviction.is_settled(&self.entries))
