@@ -15,6 +15,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .max_capacity(10_000)
         .refresh_after_write(Duration::from_secs(30))
         .expire_after_write(Duration::from_secs(300))
+        .max_concurrent_loads(32) // what the origin can take: its pool's size, say
         .build()?;
 
     // Two callers miss at once, and share one load.

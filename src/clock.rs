@@ -1,12 +1,14 @@
 //! Where a cache gets the time, and how its tasks wait for a time to come.
 
 use std::fmt;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::{Either, select};
 use tokio::time::Instant;
 
-use crate::sync::{AtomicU64, Notify, Ordering};
+use crate::sync::{AtomicU64, Notify, Ordering, block_on, block_on_for};
 use crate::time::{Span, Tick};
 
 /// How far before its creation a clock's origin lies. A paused runtime's time can be behind the
@@ -128,6 +130,17 @@ impl Clock {
             Source::System { origin } => origin.elapsed().saturating_add(HEAD_START).into(),
         };
         Tick(elapsed.0).min(Tick::LAST)
+    }
+
+    /// Parks this thread until a future that needs no runtime is ready, or until `deadline`.
+    pub(crate) fn block_until<F: Future>(&self, deadline: Tick, future: F) -> Option<F::Output> {
+        if !self.is_manual() {
+            return block_on_for(deadline.remaining(self.now()), future);
+        }
+        match block_on(select(pin!(future), pin!(self.sleep_until(deadline)))) {
+            Either::Left((output, _)) => Some(output),
+            Either::Right(_) => None,
+        }
     }
 
     /// Waits for `deadline`. Unless the clock is manual, this needs a runtime with timers.

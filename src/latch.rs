@@ -11,59 +11,100 @@ use slab::Slab;
 use crate::panics::discard;
 use crate::sync::{Mutex, OnceLock};
 
-pub(crate) struct Latch<T> {
+/// `S` is any other state that the waiters share.
+pub(crate) struct Latch<T, S = ()> {
     value: OnceLock<T>,
-    wakers: Mutex<Slab<Waker>>,
+    wakers: Mutex<Wakers>,
+    state: S,
+}
+
+#[derive(Default)]
+struct Wakers {
+    slots: Slab<Waker>,
+    /// Where the search for one waiter begins, so that a run of searches is linear.
+    cursor: usize,
 }
 
 impl<T> Default for Latch<T> {
     fn default() -> Self {
-        Self {
-            value: OnceLock::new(),
-            wakers: Mutex::new(Slab::new()),
-        }
+        Self::with(())
     }
 }
 
-impl<T> Latch<T> {
+impl<T, S> Latch<T, S> {
+    pub(crate) fn with(state: S) -> Self {
+        Self {
+            value: OnceLock::new(),
+            wakers: Mutex::default(),
+            state,
+        }
+    }
+
+    pub(crate) fn state(&self) -> &S {
+        &self.state
+    }
+
     /// Sets the value and wakes every waiter. Only the first call counts.
     pub(crate) fn set(&self, value: T) {
         discard(self.value.set(value));
-        let wakers = std::mem::take(&mut *self.wakers.lock());
+        let wakers = std::mem::take(&mut self.wakers.lock().slots);
         for (_, waker) in wakers {
             waker.wake();
         }
     }
 
-    pub(crate) fn watch(self: Arc<Self>) -> Watch<T> {
+    /// Wakes every waiter to look at the state.
+    pub(crate) fn wake_all(&self) {
+        let wakers = self.wakers.lock().slots.clone();
+        wakers.into_iter().for_each(|(_, waker)| waker.wake());
+    }
+
+    /// Wakes one waiter to look at the state.
+    pub(crate) fn wake_one(&self) {
+        let mut wakers = self.wakers.lock();
+        let mut slots = (wakers.cursor..wakers.slots.capacity()).chain(0..wakers.cursor);
+        let Some(slot) = slots.find(|&slot| wakers.slots.contains(slot)) else {
+            return;
+        };
+        wakers.cursor = slot;
+        let waker = wakers.slots[slot].clone();
+        drop(wakers);
+        waker.wake();
+    }
+
+    pub(crate) fn watch(self: Arc<Self>) -> Watch<T, S> {
         Watch {
             latch: self,
-            seat: None,
+            slot: None,
         }
     }
 }
 
-impl<T> Drop for Latch<T> {
+impl<T, S> Drop for Latch<T, S> {
     fn drop(&mut self) {
         discard(self.value.take());
     }
 }
 
 /// One waiter on a latch. Dropping it takes its waker back, so callers who give up cost nothing.
-pub(crate) struct Watch<T> {
-    latch: Arc<Latch<T>>,
-    seat: Option<usize>,
+pub(crate) struct Watch<T, S = ()> {
+    latch: Arc<Latch<T, S>>,
+    slot: Option<usize>,
 }
 
-impl<T> Watch<T> {
+impl<T, S> Watch<T, S> {
+    pub(crate) fn latch(&self) -> &Latch<T, S> {
+        &self.latch
+    }
+
     pub(crate) fn poll_value(&mut self, cx: &Context<'_>) -> Poll<&T> {
         if self.latch.value.get().is_none() {
             let waker = cx.waker().clone();
             let mut wakers = self.latch.wakers.lock();
             // `set` takes this lock after it stores, so either we see the value or it sees us.
             if self.latch.value.get().is_none() {
-                let replaced = self.seat.and_then(|seat| wakers.try_remove(seat));
-                self.seat = Some(wakers.insert(waker));
+                let replaced = self.slot.and_then(|slot| wakers.slots.try_remove(slot));
+                self.slot = Some(wakers.slots.insert(waker));
                 drop(wakers);
                 drop(replaced);
                 return Poll::Pending;
@@ -71,9 +112,19 @@ impl<T> Watch<T> {
         }
         self.latch.value.get().map_or(Poll::Pending, Poll::Ready)
     }
+
+    /// Takes this waiter's waker back.
+    pub(crate) fn unregister(&mut self) {
+        if let Some(slot) = self.slot.take()
+            && self.latch.value.get().is_none()
+        {
+            let waker = self.latch.wakers.lock().slots.try_remove(slot);
+            drop(waker);
+        }
+    }
 }
 
-impl<T> Future for Watch<T> {
+impl<T, S> Future for Watch<T, S> {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
@@ -81,14 +132,9 @@ impl<T> Future for Watch<T> {
     }
 }
 
-impl<T> Drop for Watch<T> {
+impl<T, S> Drop for Watch<T, S> {
     fn drop(&mut self) {
-        if let Some(seat) = self.seat
-            && self.latch.value.get().is_none()
-        {
-            let waker = self.latch.wakers.lock().try_remove(seat);
-            drop(waker);
-        }
+        self.unregister();
     }
 }
 
@@ -99,14 +145,14 @@ mod tests {
 
     #[test]
     fn a_waiter_that_gives_up_leaves_no_waker_and_the_rest_are_woken() {
-        let latch = Arc::new(Latch::default());
+        let latch = Arc::new(Latch::<u8>::default());
         let mut leaves = task::spawn(latch.clone().watch());
         let mut stays = task::spawn(latch.clone().watch());
         assert_pending!(leaves.poll());
         assert_pending!(stays.poll());
         assert_pending!(stays.poll());
         drop(leaves);
-        assert_eq!(latch.wakers.lock().len(), 1);
+        assert_eq!(latch.wakers.lock().slots.len(), 1);
 
         latch.set(7);
         assert!(stays.is_woken());

@@ -16,6 +16,7 @@
 //!     .max_capacity(100_000)
 //!     .refresh_after_write(Duration::from_secs(30))
 //!     .expire_after_write(Duration::from_secs(300))
+//!     .max_concurrent_loads(32)
 //!     .build()?;
 //!
 //! let user = users.get_with(7, |id| async move { Ok(fetch_user(id).await?) }).await?;

@@ -94,7 +94,7 @@ pub enum Status {
     Loaded,
     /// This read shared a load that another had started.
     Joined,
-    /// It has expired, and stands in for a load that failed or was refused.
+    /// It has expired, and stands in for a load that failed, was refused or is slow.
     Stale,
 }
 

@@ -32,13 +32,7 @@ where
         let shared = hasher.clone();
         let rehash = Box::new(move |key: &K| hash_key(&*shared, key));
         Ok(Cache {
-            engine: Arc::new(Engine::new(
-                self.config,
-                in_code,
-                self.hooks,
-                rehash,
-                janitor,
-            )?),
+            engine: Engine::new(self.config, in_code, self.hooks, rehash, janitor)?,
             hasher,
         })
     }

@@ -25,6 +25,28 @@ impl<K, V, H: OnTokio, S> Builder<K, V, H, S> {
         self
     }
 
+    /// Answers with the value that [`stale_if_error`](Self::stale_if_error) keeps as soon as its
+    /// load is this old, as [`Status::Stale`](crate::Status::Stale). The load goes on, and stores
+    /// its result. A caller whose key has no stale value waits for the load.
+    ///
+    /// A caller who runs the load itself differs: `get_with_inline` drops the load when it answers,
+    /// and `get_with_blocking` cannot be interrupted.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let prices = cortado::AsyncCache::<u64, u32>::builder()
+    ///     .max_capacity(100_000)
+    ///     .expire_after_write(Duration::from_secs(60))
+    ///     .stale_if_error(Duration::from_secs(3_600))
+    ///     .stale_if_slow(Duration::from_millis(200)) // for requests with a deadline of 300 ms
+    ///     .build()?;
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
+    pub fn stale_if_slow(mut self, wait: Duration) -> Self {
+        self.config.stale_if_slow = Some(wait);
+        self
+    }
+
     /// Leaves a key alone after its load fails, panics or times out: for `min` at first, then
     /// doubling with jitter up to `max`. Meanwhile callers get the stale value or the last error.
     ///
@@ -35,12 +57,16 @@ impl<K, V, H: OnTokio, S> Builder<K, V, H, S> {
         self
     }
 
-    /// The most loads that run at once. Others queue, with waiting callers before refreshes, and
-    /// their time there counts toward [`load_timeout`](Self::load_timeout).
+    /// The most loads that run at once: set it to what the origin can take. Others queue, and their
+    /// time there counts toward [`load_timeout`](Self::load_timeout).
+    ///
+    /// Waiting callers go before refreshes. Once the queue stands, the newest caller goes first,
+    /// and if it keeps growing, the old ones get a stale value or
+    /// [`ErrorKind::Overloaded`](crate::ErrorKind::Overloaded). So under any overload the origin
+    /// works for callers who are still there.
     ///
     /// A bulk call is one load. A load that a loader waits for runs on that loader's permit.
-    /// `get_with_blocking` and `write_with` are not limited. Two limited caches whose loaders
-    /// each read the other can use up both limits, and then wait until `load_timeout`.
+    /// `get_with_blocking` and `write_with` are not limited.
     pub fn max_concurrent_loads(mut self, max: usize) -> Self {
         self.config.max_concurrent_loads = Some(max);
         self

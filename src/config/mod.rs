@@ -60,6 +60,8 @@ pub struct Config {
     pub expire_not_found_after: Option<Duration>,
     /// How long an expired value is kept, to answer with if its load fails. For the async caches.
     pub stale_if_error: Option<Duration>,
+    /// How old a load is when its callers take a stale value. It needs `stale_if_error`.
+    pub stale_if_slow: Option<Duration>,
     /// How long a load may take. For the async caches.
     pub load_timeout: Option<Duration>,
     /// The delay after a key's first failed load. For the async caches.

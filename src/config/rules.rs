@@ -175,7 +175,10 @@ impl Config {
         let wait = ("batch_max_wait", self.batch_max_wait.is_some());
         let queued = ("max_queued_loads", self.max_queued_loads.is_some());
         let running = ("max_concurrent_loads", self.max_concurrent_loads.is_some());
+        let slow = ("stale_if_slow", self.stale_if_slow.is_some());
+        let stale = ("stale_if_error", self.stale_if_error.is_some());
         for ((one, has_one), (other, has_other)) in [
+            (slow, stale),
             (min, max),
             (max, min),
             (keys, wait),

@@ -62,6 +62,7 @@ settings! {
     refresh_after_write: Async, Live;
     expire_not_found_after: Sync, Live;
     stale_if_error: Async, Live;
+    stale_if_slow: Async, Live;
     load_timeout: Async, Live;
     failure_backoff_min: Async, Live;
     failure_backoff_max: Async, Live;

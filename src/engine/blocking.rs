@@ -1,9 +1,12 @@
 //! Loads on the caller's own thread, shared with other threads that miss the same key.
 
-use super::cycle::Edge;
+use std::future::poll_fn;
+
 use super::flights::Pilot;
 use super::landing::Loaded;
-use super::load::Boarding;
+use super::load::{Boarding, Hold};
+use super::waiter::{Outcome, Waiter};
+use super::waits::Wait;
 use super::{CacheKey, CacheValue, Engine};
 use crate::error::{Error, ErrorKind, LoadError, OldValue};
 use crate::key::Key;
@@ -25,13 +28,16 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         }
         let boarded = self.after_miss(|| {
             let key = key.into_key();
-            (self.board(hash, &key, Pilot::Thread, Ok(())), key)
+            (
+                self.board(hash, &key, Pilot::Thread, Hold::Never, Ok(())),
+                key,
+            )
         });
         let (boarding, key) = boarded.unwrap_or_else(|panic| panic.resume());
         boarding.count(self.counters());
         let outcome = match boarding {
             Boarding::Arrived(answer) => Ok(answer),
-            Boarding::Join(mut waiter) => block_on(std::future::poll_fn(|cx| waiter.poll(cx))),
+            Boarding::Join(waiter) => self.block_on_flight(waiter),
             Boarding::Refused(Err(error)) if error.is_handed_over() => match self
                 .timed_load(|| load(key.clone()))
                 .unwrap_or_else(|panic| panic.resume())
@@ -52,7 +58,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             },
             Boarding::Refused(outcome) => outcome,
             Boarding::Lead { ticket, .. } => {
-                let _outer_waits = Edge::from_current(ticket.id());
+                let _outer_waits = Wait::for_new(ticket.id(), None);
                 match self.timed_load(|| ticket.id().enter(|| load(key))) {
                     Ok(result) => self.finish_in_place(ticket, result.map(Loaded::New)),
                     Err(panic) => {
@@ -63,6 +69,18 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             }
         };
         outcome.map(|answer| answer.accept(self.counters()))
+    }
+
+    fn block_on_flight(&self, mut waiter: Waiter<V>) -> Outcome<V> {
+        let slow_at = waiter.slow_at;
+        let mut outcome = poll_fn(|cx| waiter.poll(cx));
+        if let Some(slow_at) = slow_at {
+            let early = self.clock().block_until(slow_at.time, &mut outcome);
+            if let Some(early) = early.or_else(|| self.stale_answer(slow_at).map(Ok)) {
+                return early;
+            }
+        }
+        block_on(outcome)
     }
 
     fn timed_load(

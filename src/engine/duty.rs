@@ -4,6 +4,7 @@
 //! there is none. Other writers help when a batch has built up, and must when the log is full.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
@@ -27,6 +28,8 @@ const MAX_DEPTH: u8 = 4;
 pub(crate) trait Janitor: Send + Sync {
     /// Asks the task to attend to the log. Returns false if no task can run.
     fn summon(&self) -> bool;
+    /// Drops `then` after `delay` of tokio's time, or at once if no runtime can wait for that.
+    fn drop_after(&self, delay: Duration, then: Box<dyn Send>);
     /// The cache is gone.
     fn dismiss(&self);
 }

@@ -3,6 +3,7 @@
 use super::backoff::{Culprit, Penalty};
 use super::lifetimes::{RETRY_LATEST, RETRY_SOONEST};
 use super::store::Stripe;
+use super::table::Found;
 use super::tags::Tags;
 use super::waiter::{Answer, Outcome};
 use super::write::Aftermath;
@@ -51,12 +52,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         key: &K,
         error: Error,
     ) -> Outcome<V> {
-        let (now, grace) = (self.lifetimes.now(), self.lifetimes.grace());
-        let stale = stripe.table.get(hash, key).filter(|found| {
-            !found.terms().is_live(now)
-                && found.terms().schedule.is_kept(now, grace)
-                && now < self.trusted_until(found)
-        });
+        let stale = self.stale(stripe, hash, key);
         match stale.and_then(|found| contain(|| (found.value().clone(), found.terms())).ok()) {
             Some((value, terms)) => Ok(Answer {
                 value,
@@ -65,6 +61,21 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             }),
             None => Err(error),
         }
+    }
+
+    /// A key's entry, if it has expired and may stand in for a load.
+    pub(super) fn stale<'a>(
+        &self,
+        stripe: &'a Stripe<K, V>,
+        hash: KeyHash,
+        key: &K,
+    ) -> Option<Found<'a, K, V>> {
+        let (now, grace) = (self.lifetimes.now(), self.lifetimes.grace());
+        stripe.table.get(hash, key).filter(|found| {
+            !found.terms().is_live(now)
+                && found.terms().schedule.is_kept(now, grace)
+                && now < self.trusted_until(found)
+        })
     }
 
     /// A fenced load cannot speak for a value that a write has since stored. But one that is expired

@@ -14,7 +14,6 @@ use super::past::Past;
 use super::tags::Tags;
 use super::{CacheKey, CacheValue, Engine};
 use crate::config::{Config, ConfigError};
-use crate::error::Error;
 use crate::latch::Latch;
 use crate::policy::KeyHash;
 use crate::stats::Stats;
@@ -186,9 +185,8 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     pub(crate) fn fence_flight(&self, ticket: &Ticket) {
-        if let Some(flight) = self.store.stripe(ticket.hash).write().flights.of(ticket) {
-            flight.fence();
-        }
+        let mut stripe = self.store.stripe(ticket.hash).write();
+        (stripe.flights).fence_one(ticket.hash, |flight| flight.id == ticket.id);
     }
 
     /// Ends a refresh with no effect, unless a caller is waiting for it. Returns whether it did.
@@ -196,10 +194,11 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let mut stripe = self.store.stripe(ticket.hash).write();
         let flight = stripe.flights.of(ticket);
         let is_unwanted = flight.is_some_and(|flight| flight.purpose() == Purpose::Background);
-        let ended = is_unwanted.then(|| stripe.flights.end(ticket)).flatten();
-        drop(stripe);
-        if let Some(flight) = ended {
-            flight.abandon(Error::handed_over());
+        if is_unwanted {
+            // So that nobody joins it before it ends.
+            (stripe.flights).fence_one(ticket.hash, |flight| flight.id == ticket.id);
+            drop(stripe);
+            self.hand_over_flight(Ticket { ..*ticket });
         }
         is_unwanted
     }

@@ -2,19 +2,22 @@
 //!
 //! A flight stays listed until its load ends, even once a write has fenced it, because those
 //! already waiting still get its outcome. Nothing is allocated for it until somebody waits.
+//!
+//! A flight may have no leader: its leader was dropped, or its key already has its share of the
+//! limiter's permits. Its callers keep their loaders, and one of them will take the lead. It has
+//! yet to read the origin, so writes do not fence it.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hashbrown::HashTable;
 
 use super::backoff::Backoffs;
-use super::cycle::LoadId;
-use super::limiter::Limiter;
 use super::lines::Lines;
+use super::load_id::LoadId;
 use super::tags::Tags;
-use super::waiter::{Outcome, Waiter};
+use super::waiter::{FlightLatch, SlowAt};
 use crate::error::{Error, ErrorKind};
-use crate::latch::Latch;
 use crate::panics::discard;
 use crate::policy::KeyHash;
 use crate::time::Tick;
@@ -28,9 +31,21 @@ const KEPT_CAPACITY: usize = 32;
 pub(crate) struct Ticket {
     pub(super) hash: KeyHash,
     pub(super) id: LoadId,
+    /// When its first caller came, if it had to wait for a leader; or when its refresh fell due.
+    pub(crate) since: Option<Tick>,
+    /// When its leader may take a stale value.
+    pub(super) slow_time: Tick,
 }
 
 impl Ticket {
+    pub(crate) fn slow_at(&self) -> Option<SlowAt> {
+        (self.slow_time != Tick::NEVER).then_some(SlowAt {
+            time: self.slow_time,
+            hash: self.hash,
+            flight: self.id,
+        })
+    }
+
     pub(crate) fn id(&self) -> LoadId {
         self.id
     }
@@ -47,6 +62,10 @@ pub(crate) enum Pilot {
     Caller,
     /// The caller's own thread.
     Thread,
+    /// Nobody, until one of the key's earlier loads has ended.
+    Held,
+    /// Nobody, but the next caller may.
+    Vacant,
 }
 
 /// Whether a flight's result may be stored.
@@ -63,14 +82,20 @@ pub(super) struct Flight<K, V> {
     pub(super) key: K,
     pub(super) tags: Tags,
     hash: KeyHash,
-    id: LoadId,
+    pub(super) id: LoadId,
+    /// The load that will end it: its own id, or that of a call for many keys.
+    pub(super) load: LoadId,
+    /// When its first caller came, if it was held.
+    held_since: Option<Tick>,
+    /// How many times it has needed a leader.
+    pub(super) vacancies: u32,
     pub(super) pilot: Pilot,
     purpose: Purpose,
     standing: Standing,
     /// Its result is current as of then.
     pub(super) began: Tick,
     pub(super) timeout: Tick,
-    pub(super) outcome: Option<Arc<Latch<Outcome<V>>>>,
+    pub(super) outcome: Option<Arc<FlightLatch<V>>>,
 }
 
 impl<K, V> Flight<K, V> {
@@ -78,8 +103,40 @@ impl<K, V> Flight<K, V> {
         self.standing == Standing::Fenced
     }
 
-    pub(super) fn fence(&mut self) {
+    fn fenced(mut self) -> ((u64, LoadId), Self) {
         self.standing = Standing::Fenced;
+        ((self.hash.0, self.id), self)
+    }
+
+    pub(super) fn has_leader(&self) -> bool {
+        !matches!(self.pilot, Pilot::Held | Pilot::Vacant)
+    }
+
+    pub(super) fn has_callers(&self) -> bool {
+        (self.outcome.as_ref()).is_some_and(|latch| latch.has_callers())
+    }
+
+    pub(super) fn ticket(&self) -> Ticket {
+        Ticket {
+            hash: self.hash,
+            id: self.id,
+            since: self.held_since,
+            slow_time: Tick::NEVER,
+        }
+    }
+
+    /// Leaves the flight without a leader until `earlier` or another load of its key has ended.
+    pub(super) fn hold(&mut self, earlier: LoadId, now: Tick) {
+        (self.pilot, self.load, self.held_since) = (Pilot::Held, earlier, Some(now));
+    }
+
+    /// Its waiters must then be redirected to its load.
+    pub(super) fn take_lead(&mut self, pilot: Pilot) -> Ticket {
+        (self.pilot, self.load, self.timeout) = (pilot, self.id, Tick::NEVER);
+        self.latch().note_leader();
+        let ticket = self.ticket();
+        self.held_since = None;
+        ticket
     }
 
     pub(super) fn purpose(&self) -> Purpose {
@@ -94,8 +151,11 @@ impl<K, V> Flight<K, V> {
         }
     }
 
-    pub(super) fn latch(&mut self) -> Arc<Latch<Outcome<V>>> {
-        self.outcome.get_or_insert_default().clone()
+    pub(super) fn latch(&mut self) -> Arc<FlightLatch<V>> {
+        (self
+            .outcome
+            .get_or_insert_with(|| FlightLatch::of(self.load)))
+        .clone()
     }
 
     /// Ends a flight that has no result.
@@ -107,14 +167,17 @@ impl<K, V> Flight<K, V> {
     }
 
     /// Adds a caller who wants the result.
-    pub(super) fn join(&mut self, limiter: Option<Arc<Limiter>>) -> Waiter<V> {
+    pub(super) fn join(&mut self) -> Arc<FlightLatch<V>> {
         self.purpose = Purpose::Demand;
-        Waiter::new(self.id, self.latch(), None).hurrying(limiter)
+        self.latch()
     }
 }
 
 pub(super) struct Flights<K, V> {
+    /// At most one for each key.
     loads: HashTable<Flight<K, V>>,
+    /// Apart, as one key can have any number of these, and they would slow the search for its next.
+    fenced: BTreeMap<(u64, LoadId), Flight<K, V>>,
     pub(super) writes: Lines<K>,
     pub(super) backoffs: Backoffs<K>,
 }
@@ -123,6 +186,7 @@ impl<K, V> Default for Flights<K, V> {
     fn default() -> Self {
         Self {
             loads: HashTable::new(),
+            fenced: BTreeMap::new(),
             writes: Lines::default(),
             backoffs: Backoffs::default(),
         }
@@ -139,13 +203,16 @@ impl<K, V> Flights<K, V> {
         pilot: Pilot,
         purpose: Purpose,
         began: Tick,
-    ) -> Ticket {
+    ) -> &mut Flight<K, V> {
         let id = LoadId::fresh();
         let flight = Flight {
             key,
             tags,
             hash,
             id,
+            load: id,
+            held_since: None,
+            vacancies: 0,
             pilot,
             purpose,
             standing: Standing::Open,
@@ -153,52 +220,79 @@ impl<K, V> Flights<K, V> {
             timeout: Tick::NEVER,
             outcome: None,
         };
-        self.loads
-            .insert_unique(hash.0, flight, |flight| flight.hash.0);
-        Ticket { hash, id }
+        let rehash = |flight: &Flight<K, V>| flight.hash.0;
+        self.loads.insert_unique(hash.0, flight, rehash).into_mut()
     }
 
     pub(super) fn of(&mut self, ticket: &Ticket) -> Option<&mut Flight<K, V>> {
-        self.loads
-            .find_mut(ticket.hash.0, |flight| flight.id == ticket.id)
+        let open = (self.loads).find_mut(ticket.hash.0, |flight| flight.id == ticket.id);
+        open.or_else(|| self.fenced.get_mut(&(ticket.hash.0, ticket.id)))
     }
 
     #[inline]
     pub(super) fn end(&mut self, ticket: &Ticket) -> Option<Flight<K, V>> {
-        let (flight, _) = self
-            .loads
-            .find_entry(ticket.hash.0, |flight| flight.id == ticket.id)
-            .ok()?
-            .remove();
+        let open = self.take_open(ticket.hash, |flight| flight.id == ticket.id);
+        open.or_else(|| self.fenced.remove(&(ticket.hash.0, ticket.id)))
+    }
+
+    #[inline]
+    fn take_open(
+        &mut self,
+        hash: KeyHash,
+        is: impl Fn(&Flight<K, V>) -> bool,
+    ) -> Option<Flight<K, V>> {
+        let (flight, _) = self.loads.find_entry(hash.0, is).ok()?.remove();
         if self.loads.is_empty() && self.loads.capacity() > KEPT_CAPACITY {
             self.loads = HashTable::new();
         }
         Some(flight)
     }
 
-    pub(super) fn key_of(&self, ticket: &Ticket) -> Option<&K> {
-        self.loads
-            .find(ticket.hash.0, |flight| flight.id == ticket.id)
-            .map(|flight| &flight.key)
+    pub(super) fn key_of(&self, hash: KeyHash, id: LoadId) -> Option<&K> {
+        let open = self.loads.find(hash.0, |flight| flight.id == id);
+        (open.or_else(|| self.fenced.get(&(hash.0, id)))).map(|flight| &flight.key)
+    }
+
+    /// The loads of a key's fenced flights, and of any other key with the very same hash.
+    pub(super) fn fenced_loads(&self, hash: KeyHash) -> impl Iterator<Item = LoadId> {
+        let of_key = (hash.0, LoadId::MIN)..=(hash.0, LoadId::MAX);
+        self.fenced.range(of_key).map(|(_, flight)| flight.load)
+    }
+
+    /// The flight that is held until a load with this hash ends.
+    pub(super) fn held(&mut self, hash: KeyHash) -> Option<&mut Flight<K, V>> {
+        (self.loads).find_mut(hash.0, |flight| {
+            flight.pilot == Pilot::Held && flight.hash == hash
+        })
     }
 
     pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Flight<K, V>> {
-        self.loads.iter_mut()
+        self.loads.iter_mut().chain(self.fenced.values_mut())
     }
 
     pub(super) fn fence_all(&mut self) {
-        self.loads.iter_mut().for_each(Flight::fence);
+        self.fence_loads(|_| true);
         self.writes.overlap(|_| true);
         self.backoffs.end_all();
     }
 
     pub(super) fn fence_tagged(&mut self, tag: &str) {
-        self.loads
-            .iter_mut()
-            .filter(|flight| flight.tags.contains(tag))
-            .for_each(Flight::fence);
+        self.fence_loads(|flight| flight.tags.contains(tag));
         self.writes.overlap(|tags| tags.contains(tag));
         self.backoffs.end_tagged(tag);
+    }
+
+    fn fence_loads(&mut self, covers: impl Fn(&Flight<K, V>) -> bool) {
+        let covered = (self.loads).extract_if(|flight| flight.has_leader() && covers(flight));
+        self.fenced.extend(covered.map(Flight::fenced));
+    }
+
+    #[inline]
+    pub(super) fn fence_one(&mut self, hash: KeyHash, is: impl Fn(&Flight<K, V>) -> bool) {
+        if !self.loads.is_empty() {
+            let flight = self.take_open(hash, |flight| flight.has_leader() && is(flight));
+            self.fenced.extend(flight.map(Flight::fenced));
+        }
     }
 
     /// The one flight of a key that callers may still join.
@@ -211,14 +305,11 @@ impl<K, V> Flights<K, V> {
         if self.loads.is_empty() {
             return None;
         }
-        self.loads
-            .find_mut(hash.0, |flight| !flight.is_fenced() && is(&flight.key))
+        self.loads.find_mut(hash.0, |flight| is(&flight.key))
     }
 
     pub(super) fn is_loading(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> bool {
-        self.loads
-            .find(hash.0, |flight| !flight.is_fenced() && is(&flight.key))
-            .is_some()
+        self.loads.find(hash.0, |flight| is(&flight.key)).is_some()
     }
 
     #[inline]
@@ -232,9 +323,7 @@ impl<K, V> Flights<K, V> {
     #[inline]
     pub(super) fn fence_load(&mut self, hash: KeyHash, is: impl Fn(&K) -> bool) {
         self.backoffs.end(hash, &is);
-        if let Some(flight) = self.open(hash, is) {
-            flight.fence();
-        }
+        self.fence_one(hash, |flight| is(&flight.key));
     }
 
     #[inline]
@@ -248,7 +337,7 @@ impl<K, V> Flights<K, V> {
 impl<K, V> Drop for Flights<K, V> {
     /// The cache is going. Each load's task watches its own flight, and stops when it ends.
     fn drop(&mut self) {
-        for flight in self.loads.drain() {
+        for flight in (self.loads.drain()).chain(std::mem::take(&mut self.fenced).into_values()) {
             flight.abandon(Error::new(ErrorKind::Cancelled));
         }
     }

@@ -1,23 +1,50 @@
 //! The end of a load. Storing its value and ending its flight are one step under the stripe lock,
 //! so there is no moment at which a fenced load could still store.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use super::columns::Terms;
 use super::failure::Leftovers;
-use super::flights::Ticket;
+use super::flights::{Pilot, Ticket};
 use super::past::Past;
 use super::rules::Placement;
 use super::store::{Stripe, StripeGuard};
 use super::trust::Warrant;
-use super::waiter::{Answer, Outcome, share};
+use super::waiter::{Answer, FlightLatch, Outcome, share};
 use super::write::Aftermath;
 use super::{CacheKey, CacheValue, Engine};
 use crate::error::{Error, LoadError, OldValue};
-use crate::latch::Latch;
 use crate::panics::{Panic, contain, discard};
 use crate::policy::KeyHash;
 use crate::time::Tick;
+
+/// A waiter that was asked to lead and has not by now may never be polled, so all are asked.
+const LEADER_PATIENCE: Duration = Duration::from_millis(10);
+
+/// Ends a flight that has no leader when this is dropped, which makes all its waiters ask again.
+struct Vacancy<K, V> {
+    engine: Weak<Engine<K, V>>,
+    ticket: Ticket,
+    /// Tells this vacancy from the flight's later ones.
+    number: u32,
+}
+
+impl<K, V> Drop for Vacancy<K, V> {
+    fn drop(&mut self) {
+        let Some(engine) = self.engine.upgrade() else {
+            return;
+        };
+        let mut stripe = engine.store.stripe(self.ticket.hash).write();
+        let is_vacant = (stripe.flights.of(&self.ticket))
+            .is_some_and(|flight| flight.pilot == Pilot::Vacant && flight.vacancies == self.number);
+        let ended = is_vacant.then(|| stripe.flights.end(&self.ticket));
+        drop(stripe);
+        if let Some(flight) = ended.flatten() {
+            flight.abandon(Error::handed_over());
+        }
+    }
+}
 
 /// What a loader came back with.
 pub(crate) enum Loaded<V> {
@@ -67,11 +94,44 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         })
     }
 
-    /// Ends a flight whose leader has gone, and tells those waiting to load for themselves.
+    /// Asks one of a flight's waiters to take the place of its leader, who has gone. If there is
+    /// none, or a write has fenced the flight, it ends, and any waiters ask again.
     pub(crate) fn hand_over_flight(&self, ticket: Ticket) {
-        let flight = self.store.stripe(ticket.hash).write().flights.end(&ticket);
+        self.find_leader(ticket, |_| true);
+    }
+
+    fn find_leader(&self, ticket: Ticket, needs_one: fn(Pilot) -> bool) {
+        let mut stripe = self.store.stripe(ticket.hash).write();
+        let flight = stripe.flights.of(&ticket);
+        let Some(flight) = flight.filter(|flight| needs_one(flight.pilot)) else {
+            return;
+        };
+        let was_fenced = flight.is_fenced();
+        if !was_fenced && flight.has_callers() {
+            flight.pilot = Pilot::Vacant;
+            flight.vacancies = flight.vacancies.wrapping_add(1);
+            let (latch, number) = (flight.latch(), flight.vacancies);
+            drop(stripe);
+            latch.ask_for_leader();
+            let engine = self.this.clone();
+            let vacancy = Box::new(Vacancy {
+                engine,
+                ticket,
+                number,
+            });
+            if let Some(janitor) = &self.janitor {
+                janitor.drop_after(LEADER_PATIENCE, vacancy);
+            }
+            return;
+        }
+        let flight = stripe.flights.end(&ticket);
+        let held = was_fenced.then(|| held_flight(&mut stripe, ticket.hash));
+        drop(stripe);
         if let Some(flight) = flight {
             flight.abandon(Error::handed_over());
+        }
+        if let Some(held) = held.flatten() {
+            self.find_leader(held, |pilot| pilot == Pilot::Held);
         }
     }
 
@@ -80,7 +140,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         &self,
         ticket: Ticket,
         result: Result<Loaded<V>, LoadError>,
-        announce: impl FnOnce(Outcome<V>, Option<Arc<Latch<Outcome<V>>>>) -> T,
+        announce: impl FnOnce(Outcome<V>, Option<Arc<FlightLatch<V>>>) -> T,
     ) -> T {
         let hash = ticket.hash;
         let mut key_copy = None;
@@ -94,13 +154,18 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             return announce(outcome, None);
         };
         let others = flight.outcome.take();
+        let held = (flight.is_fenced().then(|| held_flight(&mut stripe, hash))).flatten();
+        // A load that gave way has neither failed nor succeeded.
+        let gave_way = effect.as_ref().is_err_and(|end| end.error.is_handed_over());
         if let Err(failure) = &effect
             && failure.old_value == OldValue::Keep
+            && !gave_way
         {
             outcome = self.stale_or(&stripe, hash, &flight.key, failure.error.clone());
         }
         let mut leftovers = Leftovers::NONE;
         let has_effect = flight.may_store()
+            && !gave_way
             && !stripe
                 .flights
                 .writes
@@ -136,6 +201,9 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         discard(key_copy);
         let duty = self.notify(aftermath);
         let announced = announce(outcome, others);
+        if let Some(held) = held {
+            self.find_leader(held, |pilot| pilot == Pilot::Held);
+        }
         self.discharge(duty);
         announced
     }
@@ -234,7 +302,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                 .stripe(ticket.hash)
                 .read()
                 .flights
-                .key_of(ticket)
+                .key_of(ticket.hash, ticket.id)
                 .cloned()
         };
         let Some(key) = contain(|| self.has_rules.then(copy).flatten())? else {
@@ -274,4 +342,10 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         leftovers.key = Some(key);
         aftermath
     }
+}
+
+/// The flight that waits for a fenced load with this hash to end.
+#[cold]
+fn held_flight<K, V>(stripe: &mut Stripe<K, V>, hash: KeyHash) -> Option<Ticket> {
+    stripe.flights.held(hash).map(|flight| flight.ticket())
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use hashbrown::HashTable;
 
-use super::cycle::LoadId;
+use super::load_id::LoadId;
 use super::tags::Tags;
 use crate::error::Error;
 use crate::latch::{Latch, Watch};

@@ -5,15 +5,16 @@
 
 use std::sync::Arc;
 
-use super::cycle::{Edge, LoadId};
-use super::flights::{Pilot, Ticket};
-use super::limiter::Permit;
+use super::flights::{Flight, Pilot, Ticket};
+use super::limiter::{Limiter, Need, Permit};
+use super::load_id::LoadId;
 use super::store::Stripe;
 use super::tags::Tags;
-use super::waiter::{Answer, Outcome, Waiter};
+use super::waiter::{Answer, FlightLatch, Outcome, Progress, SlowAt, Waiter};
+use super::waits::{self, Wait};
 use super::{CacheKey, CacheValue, Engine};
 use crate::error::{Error, ErrorKind};
-use crate::latch::{Latch, Watch};
+use crate::latch::Watch;
 use crate::panics::{Panic, contain};
 use crate::policy::KeyHash;
 use crate::stats::Counters;
@@ -38,6 +39,14 @@ pub(crate) enum Boarding<V, R> {
     /// No load may start. The caller gets the reason, or a stale value. A thread that must not
     /// wait for the running load is handed the turn, to load for itself.
     Refused(Outcome<V>),
+}
+
+/// Whether a caller can be held back while its key has its share of the permits.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Hold {
+    Allowed,
+    /// It was asked to lead, or is calling the origin for other keys anyway.
+    Never,
 }
 
 impl<V, R> Boarding<V, R> {
@@ -70,6 +79,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         hash: KeyHash,
         key: &K,
         pilot: Pilot,
+        hold: Hold,
         means: Result<R, ErrorKind>,
     ) -> Boarding<V, R> {
         let tags = self.tags_of(key);
@@ -87,7 +97,37 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let means = backoff
             .and_then(|backoff| backoff.error.clone())
             .map_or_else(|| means.map_err(Error::new), Err);
-        self.join_or_lead(&mut stripe, hash, key, tags, pilot, means)
+        let Some(wait) = self.settings.stale_if_slow() else {
+            return self.join_or_lead(&mut stripe, hash, key, tags, (pilot, hold), means);
+        };
+        let has_stale = self.stale(&stripe, hash, key).is_some();
+        let now = self.clock().now();
+        let flight = stripe.flights.open(hash, |loading| loading == key);
+        // One that is stranded must be replaced, or its key would be stale for good.
+        let flight = flight.filter(|flight| now < flight.timeout + STRANDED_AFTER);
+        let began = flight.map(|flight| (flight.began, flight.pilot));
+        let time = began.map_or(now, |(began, _)| began) + wait;
+        if has_stale && now >= time && began.is_some_and(|(_, pilot)| pilot != Pilot::Vacant) {
+            let error = Error::new(ErrorKind::Timeout);
+            let outcome = self.stale_or(&stripe, hash, key, error);
+            if outcome.is_ok() {
+                return Boarding::Refused(outcome);
+            }
+        }
+        let mut boarding = self.join_or_lead(&mut stripe, hash, key, tags, (pilot, hold), means);
+        match &mut boarding {
+            Boarding::Lead { ticket, .. } if has_stale => ticket.slow_time = time,
+            Boarding::Join(waiter) if has_stale => {
+                let flight = stripe.flights.open(hash, |loading| loading == key);
+                waiter.slow_at = flight.map(|flight| SlowAt {
+                    time,
+                    hash,
+                    flight: flight.id,
+                });
+            }
+            _ => {}
+        }
+        boarding
     }
 
     /// For a caller who wants a reload now: joins the key's flight or starts one.
@@ -95,6 +135,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         &self,
         hash: KeyHash,
         key: &K,
+        hold: Hold,
         means: Result<R, ErrorKind>,
     ) -> Boarding<V, R> {
         let now = self.lifetimes.now();
@@ -111,7 +152,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             hash,
             key,
             tags,
-            Pilot::Task,
+            (Pilot::Task, hold),
             means.map_err(Error::new),
         );
         if let Boarding::Lead { old, .. } = &mut boarding {
@@ -127,46 +168,77 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         hash: KeyHash,
         key: &K,
         tags: Tags,
-        pilot: Pilot,
+        (pilot, hold): (Pilot, Hold),
         means: Result<R, Error>,
     ) -> Boarding<V, R> {
-        if let Some(flight) = stripe.flights.open(hash, |loading| loading == key) {
+        // A loader may be what the earlier loads wait for, and a thread takes no permit.
+        let may_hold =
+            || hold == Hold::Allowed && pilot != Pilot::Thread && LoadId::current().is_none();
+        let is = |loading: &K| loading == key;
+        let mut is_leaderless = false;
+        if let Some(flight) = stripe.flights.open(hash, is) {
+            let is_stranded = || self.clock().now() >= flight.timeout + STRANDED_AFTER;
             match (pilot, flight.pilot) {
-                _ if self.outlasts_grace(flight.began) => flight.fence(),
+                (_, Pilot::Held) if may_hold() && !is_stranded() => {
+                    return Boarding::Join(self.join(flight));
+                }
+                (Pilot::Thread, Pilot::Held | Pilot::Vacant) => {
+                    return Boarding::Refused(Err(Error::handed_over()));
+                }
+                (_, Pilot::Held | Pilot::Vacant) => is_leaderless = true,
+                _ if self.outlasts_grace(flight.began) => {}
                 (Pilot::Thread, Pilot::Thread) => {
-                    return Boarding::Join(flight.join(self.limiter.clone()));
+                    return Boarding::Join(self.join(flight));
                 }
                 // It is stranded on a runtime that nobody drives, or on a thread that is stuck.
-                _ if self.clock().now() >= flight.timeout + STRANDED_AFTER => flight.fence(),
+                _ if is_stranded() => {}
                 // A bulk call has one loader to spend, so it could not take a dropped caller's turn.
-                (Pilot::Bulk, Pilot::Caller) => flight.fence(),
+                (Pilot::Bulk, Pilot::Caller) => {}
                 // The blocked thread may be the one that the load needs.
                 (Pilot::Thread, _) => return Boarding::Refused(Err(Error::handed_over())),
-                _ => return Boarding::Join(flight.join(self.limiter.clone())),
+                _ => return Boarding::Join(self.join(flight)),
             }
+            stripe.flights.fence_one(hash, |flight| is(&flight.key));
         }
         let means = match self.admit_load().map_err(Error::new).and(means) {
             Ok(means) => means,
             Err(error) => return Boarding::Refused(self.stale_or(stripe, hash, key, error)),
         };
-        let ticket = stripe.flights.start(
-            hash,
-            key.clone(),
-            tags,
-            pilot,
-            Purpose::Demand,
-            self.outset(),
-        );
-        if pilot == Pilot::Thread
-            && let Some(flight) = stripe.flights.of(&ticket)
-        {
+        if is_leaderless && let Some(flight) = stripe.flights.open(hash, is) {
+            let (ticket, old) = (flight.take_lead(pilot), None);
+            return Boarding::Lead { ticket, old, means };
+        }
+        let earlier = self.load_to_wait_for(stripe, hash).filter(|_| may_hold());
+        let (key, began) = (key.clone(), self.outset());
+        let flight = (stripe.flights).start(hash, key, tags, pilot, Purpose::Demand, began);
+        if pilot == Pilot::Thread || earlier.is_some() {
             flight.timeout = self.clock().now() + self.load_timeout();
         }
+        if let Some(earlier) = earlier {
+            flight.hold(earlier, self.clock().now());
+            return Boarding::Join(self.join(flight));
+        }
+        let ticket = flight.ticket();
         Boarding::Lead {
             ticket,
             old: None,
             means,
         }
+    }
+
+    fn join(&self, flight: &mut Flight<K, V>) -> Waiter<V> {
+        let mut waiter = self.waiter(flight.join());
+        waiter.is_held = flight.pilot == Pilot::Held;
+        waiter
+    }
+
+    /// One of a key's fenced loads, if it has so many that no other may start.
+    #[inline]
+    fn load_to_wait_for(&self, stripe: &Stripe<K, V>, hash: KeyHash) -> Option<LoadId> {
+        let limiter = self.limiter.as_ref()?;
+        let first = stripe.flights.fenced_loads(hash).next()?;
+        let last = (stripe.flights.fenced_loads(hash)).nth(limiter.loads_per_key() - 1);
+        last.map(|_| first)
     }
 
     /// Starts a background refresh, if the key is still due for one. `take` sees the old value.
@@ -188,18 +260,12 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         {
             return None;
         }
-        let old = take(found.value());
-        Some((
-            stripe.flights.start(
-                hash,
-                key.clone(),
-                tags,
-                Pilot::Task,
-                Purpose::Background,
-                now,
-            ),
-            old,
-        ))
+        let (old, due) = (take(found.value()), found.terms().schedule.refresh.min(now));
+        let (key, purpose) = (key.clone(), Purpose::Background);
+        let flight = (stripe.flights).start(hash, key, tags, Pilot::Task, purpose, now);
+        let mut ticket = flight.ticket();
+        ticket.since = Some(due);
+        Some((ticket, old))
     }
 
     pub(super) fn is_refresh_barred(
@@ -213,12 +279,14 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             || stripe
                 .flights
                 .backoffs
-                .holding(hash, is, || self.clock().now())
+                .holding(hash, &is, || self.clock().now())
                 .is_some()
-            || self
-                .limiter
-                .as_ref()
-                .is_some_and(|limiter| !limiter.would_take_refresh())
+            || self.load_to_wait_for(stripe, hash).is_some()
+            || self.limiter.as_ref().is_some_and(|limiter| {
+                let found = stripe.table.find(hash, |record| is(&record.key));
+                let due = found.map_or(Tick::NEVER, |found| found.terms().schedule.refresh);
+                !limiter.would_take_refresh(due.min(self.clock().now()))
+            })
     }
 
     /// Called under the stripe lock, so that a load either is refused or is seen by `close`.
@@ -236,22 +304,51 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     /// Notes that a flight will take a while, and returns where its outcome will appear.
-    pub(crate) fn detach(&self, ticket: &Ticket, timeout: Tick) -> Arc<Latch<Outcome<V>>> {
+    pub(crate) fn detach(
+        &self,
+        ticket: &Ticket,
+        load: LoadId,
+        timeout: Tick,
+    ) -> Arc<FlightLatch<V>> {
         let mut stripe = self.store.stripe(ticket.hash).write();
         let Some(flight) = stripe.flights.of(ticket) else {
-            return Arc::default();
+            return FlightLatch::of(load);
         };
-        flight.timeout = timeout;
-        flight.latch()
+        (flight.load, flight.timeout) = (load, timeout);
+        let latch = flight.latch();
+        drop(stripe);
+        latch.redirect(load);
+        latch
     }
 
-    /// A way for a flight's leader to wait for it.
-    pub(crate) fn wait_for(&self, ticket: &Ticket) -> Waiter<V> {
-        Waiter::new(
-            ticket.id,
-            self.detach(ticket, Tick::NEVER),
-            Edge::from_current(ticket.id),
-        )
+    /// Has those who waited for a flight while it had no leader wait for its new load.
+    pub(crate) fn redirect(&self, ticket: &Ticket) {
+        if ticket.since.is_some() {
+            self.detach(ticket, ticket.id, Tick::NEVER);
+        }
+    }
+
+    /// A way for a flight's leader to wait for it, made before its load asks for a permit.
+    pub(crate) fn wait_for(&self, ticket: &Ticket, load: LoadId) -> Waiter<V> {
+        let waiter = self.leader(ticket, self.detach(ticket, load, Tick::NEVER));
+        waiter.recorded_as(self.wait_for_new(load))
+    }
+
+    /// Gives a queued load's flight a new timeout, and returns whether its result has any use.
+    pub(crate) fn renew_flight(&self, ticket: &Ticket, timeout: Tick) -> bool {
+        let mut stripe = self.store.stripe(ticket.hash).write();
+        stripe.flights.of(ticket).is_some_and(|flight| {
+            flight.timeout = timeout;
+            flight.may_store() || flight.has_callers()
+        })
+    }
+
+    /// The stale value for a caller whose load has been slow, if its key still has one.
+    pub(crate) fn stale_answer(&self, SlowAt { hash, flight, .. }: SlowAt) -> Option<Answer<V>> {
+        let stripe = self.store.stripe(hash).read();
+        let key = stripe.flights.key_of(hash, flight)?;
+        let error = Error::new(ErrorKind::Timeout);
+        contain(|| self.stale_or(&stripe, hash, key, error).ok()).ok()?
     }
 
     /// Whether anybody wants a flight's result by now.
@@ -265,7 +362,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     }
 
     /// A watch on every flight now running.
-    pub(crate) fn watch_flights(&self) -> Vec<Watch<Outcome<V>>> {
+    pub(crate) fn watch_flights(&self) -> Vec<Watch<Outcome<V>, Progress>> {
         let mut watches = Vec::new();
         for stripe in self.store.stripes() {
             watches.extend(
@@ -273,6 +370,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
                     .write()
                     .flights
                     .iter_mut()
+                    .filter(|flight| flight.has_leader())
                     .map(|flight| flight.latch().watch()),
             );
         }
@@ -283,14 +381,25 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
 impl<K, V> Engine<K, V> {
     /// A load's permit or its place in the queue, in a cache that limits its loads.
     #[inline]
-    pub(crate) fn request_permit(
-        &self,
-        id: LoadId,
-        purpose: Purpose,
-    ) -> Result<Option<Permit>, ErrorKind> {
-        self.limiter
-            .as_ref()
-            .map(|limiter| limiter.request(id, purpose))
-            .transpose()
+    pub(crate) fn request_permit(&self, id: LoadId, need: Need) -> Result<Option<Permit>, Error> {
+        let request = |limiter: &Arc<Limiter>| waits::request_permit(limiter, id, need);
+        self.limiter.as_ref().map(request).transpose()
+    }
+
+    /// Records this thread's wait for a load that it is about to start.
+    #[inline]
+    pub(crate) fn wait_for_new(&self, load: LoadId) -> Wait {
+        Wait::for_new(load, self.limiter.as_ref())
+    }
+
+    pub(crate) fn waiter(&self, latch: Arc<FlightLatch<V>>) -> Waiter<V> {
+        Waiter::new(latch, self.limiter.clone())
+    }
+
+    /// The waiter of a flight's leader.
+    pub(crate) fn leader(&self, ticket: &Ticket, latch: Arc<FlightLatch<V>>) -> Waiter<V> {
+        let mut waiter = self.waiter(latch);
+        waiter.slow_at = ticket.slow_at();
+        waiter
     }
 }

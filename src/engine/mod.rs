@@ -11,7 +11,6 @@ mod audit;
 mod backoff;
 mod blocking;
 mod columns;
-pub(crate) mod cycle;
 mod duty;
 mod failure;
 mod fleet;
@@ -24,6 +23,7 @@ mod lifetimes;
 mod limiter;
 mod lines;
 mod load;
+mod load_id;
 mod local;
 mod maintenance;
 mod news;
@@ -45,13 +45,15 @@ mod tags;
 mod transfer;
 mod trust;
 mod update;
+mod wait_graph;
 mod waiter;
+mod waits;
 mod write;
 mod write_log;
 mod write_through;
 
 use std::hash::Hash;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use crossbeam_utils::CachePadded;
 
@@ -61,8 +63,9 @@ pub(crate) use self::fleet::*;
 pub(crate) use self::flights::{Pilot, Ticket};
 pub(crate) use self::inspect::End;
 pub(crate) use self::landing::Loaded;
-pub(crate) use self::limiter::{Permit, lend_permits_for};
-pub(crate) use self::load::Boarding;
+pub(crate) use self::limiter::{Need, Permit};
+pub(crate) use self::load::{Boarding, Hold};
+pub(crate) use self::load_id::LoadId;
 pub(crate) use self::notices::{Listener, Receipt};
 #[cfg(any(feature = "snapshot", feature = "redis"))]
 pub(crate) use self::past::Past;
@@ -72,7 +75,8 @@ pub(crate) use self::store::{Rehash, hash_key};
 pub(crate) use self::sweep::Cursor;
 #[cfg(feature = "snapshot")]
 pub(crate) use self::transfer::{Halt, Saved};
-pub(crate) use self::waiter::{Outcome, Waiter};
+pub(crate) use self::waiter::{Answer, Outcome, SlowAt, Waiter};
+pub(crate) use self::waits::Wait;
 pub(crate) use self::write_through::WriteTicket;
 
 use self::columns::Layout;
@@ -141,6 +145,7 @@ impl<K, V> Default for Hooks<K, V> {
 }
 
 pub(crate) struct Engine<K, V> {
+    this: Weak<Self>,
     store: Store<K, V>,
     locals: PerThread<CachePadded<Local>>,
     stamps: Stamps,
@@ -163,6 +168,9 @@ pub(crate) struct Engine<K, V> {
     settings: Settings,
     seed: u64,
     limiter: Option<Arc<Limiter>>,
+    /// Loads that ended with no caller left, in a cache with no limiter.
+    abandoned_loads: AtomicU64,
+    has_warned_of_abandoned: AtomicBool,
     publisher: Option<Publisher>,
     /// Whether any call has changed the cache, or tried to.
     written: AtomicBool,
@@ -179,7 +187,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         hooks: Hooks<K, V>,
         rehash: Rehash<K>,
         janitor: Option<Arc<dyn Janitor>>,
-    ) -> Result<Self, ConfigError> {
+    ) -> Result<Arc<Self>, ConfigError> {
         let Hooks {
             clock,
             listener,
@@ -211,7 +219,11 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         let policy = Policy::new(bound, kind, seed);
         let publisher = Publisher::new(config.name.as_deref());
         let is_ranked = bound != Bound::Unbounded;
-        Ok(Self {
+        Ok(Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            limiter: Limiter::new(&config, lifetimes.clock()),
+            abandoned_loads: AtomicU64::new(0),
+            has_warned_of_abandoned: AtomicBool::new(false),
             store: Store::new(bound, config.initial_capacity, layout, rehash),
             locals: PerThread::new(),
             stamps: Stamps::new(bound, kind, policy.epoch()),
@@ -234,14 +246,13 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             listener,
             janitor,
             seed,
-            limiter: Limiter::new(&config),
             publisher,
             written: AtomicBool::new(false),
             next_purge: AtomicU64::new(Tick::NEVER.0),
             settings: Settings::new(config, in_code),
             log: CachePadded::new(WriteLog::new(bound)),
             keeper: CachePadded::new(Mutex::new(Keeper::new(policy))),
-        })
+        }))
     }
 }
 

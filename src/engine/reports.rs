@@ -2,6 +2,7 @@
 
 use super::Engine;
 use crate::error::LoadError;
+use crate::panics::quietly;
 use crate::stats::Stats;
 use crate::sync::{Mutex, Ordering};
 use crate::telemetry::{Ending, Metrics, Report};
@@ -12,6 +13,9 @@ const BRISKEST: Span = Span::from_millis(1_000);
 /// An idle cache slows down to about a typical scrape's interval. It cannot stop, since a hit
 /// tells nobody.
 const SLOWEST: Span = Span::from_millis(16_000);
+
+/// This many loads that outlive their callers, with as many still running, are no accident.
+const ABANDONED_LOADS_TO_WARN: u64 = 100;
 
 pub(super) struct Publisher {
     metrics: Metrics,
@@ -87,6 +91,28 @@ impl<K, V> Engine<K, V> {
             }
         }
         ending
+    }
+
+    /// Notes a load that ended after its callers had left, and warns once if such loads pile up.
+    #[cold]
+    pub(crate) fn note_abandoned_load(&self) {
+        if self.limiter.is_some() || self.has_warned_of_abandoned.load(Ordering::Relaxed) {
+            return;
+        }
+        let count = self.abandoned_loads.fetch_add(1, Ordering::Relaxed) + 1;
+        if count.is_multiple_of(ABANDONED_LOADS_TO_WARN)
+            && let running @ ABANDONED_LOADS_TO_WARN.. = self.totals().loads_running
+            && !self.has_warned_of_abandoned.swap(true, Ordering::Relaxed)
+        {
+            quietly(|| {
+                log::warn!(
+                    "cache {:?}: {running} loads are running, and callers leave before theirs end. \
+                     A load goes on without its caller, so an overloaded origin may not recover: \
+                     set max_concurrent_loads",
+                    self.name().unwrap_or_default()
+                );
+            });
+        }
     }
 
     /// Returns whether anything had changed.

@@ -44,6 +44,7 @@ pub(super) struct Settings {
     pub(super) is_bounded: bool,
     pub(super) records_stats: bool,
     pub(super) serves_stale: bool,
+    stale_if_slow: Dial,
     load_timeout: Dial,
     backs_off: bool,
     backoff_min: Dial,
@@ -61,6 +62,7 @@ impl Settings {
             is_bounded: config.max_capacity.is_some(),
             records_stats: config.record_stats != Some(false),
             serves_stale: config.stale_if_error.is_some(),
+            stale_if_slow: Dial::default(),
             load_timeout: Dial::default(),
             backs_off: config.failure_backoff_min.is_some(),
             backoff_min: Dial::default(),
@@ -76,11 +78,17 @@ impl Settings {
     fn tune(&self, config: &Config) {
         self.load_timeout
             .set(Some(config.load_timeout()), Span::FOREVER);
+        self.stale_if_slow.set(config.stale_if_slow, Span::FOREVER);
         self.backoff_min.set(config.failure_backoff_min, Span(0));
         self.backoff_max.set(config.failure_backoff_max, Span(0));
         self.batch_keys
             .store(config.batch_max_keys.unwrap_or(0) as u64, Ordering::Relaxed);
         self.batch_wait.set(config.batch_max_wait, Span(0));
+    }
+
+    #[inline]
+    pub(super) fn stale_if_slow(&self) -> Option<Span> {
+        Some(self.stale_if_slow.get()).filter(|&wait| wait != Span::FOREVER)
     }
 
     /// The least and greatest delay after a failure, if failures are remembered.

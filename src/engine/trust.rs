@@ -86,9 +86,9 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
     /// The moment from which a load or write that begins now is current.
     #[inline]
     pub(super) fn outset(&self) -> Tick {
-        match self.fleet {
-            Some(_) => self.lifetimes.now(),
-            None => Tick::ZERO,
+        match self.fleet.is_some() || self.settings.stale_if_slow().is_some() {
+            true => self.lifetimes.now(),
+            false => Tick::ZERO,
         }
     }
 }

@@ -5,10 +5,11 @@
 
 use std::sync::Arc;
 
-use super::cycle::{Edge, LoadId};
 use super::fleet::Change;
 use super::lines::{Line, Turn, Written};
+use super::load_id::LoadId;
 use super::trust::Warrant;
+use super::waits::Wait;
 use super::write::Aftermath;
 use super::{CacheKey, CacheValue, Engine};
 use crate::error::Error;
@@ -26,7 +27,7 @@ pub(crate) struct WriteTicket<K> {
     began: Tick,
     line: Arc<Line>,
     pub(crate) turn: Turn,
-    _waits_for_earlier: Option<Edge>,
+    _waits_for_earlier: Option<Wait>,
 }
 
 impl<K> WriteTicket<K> {
@@ -57,7 +58,7 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         };
         let _waits_for_earlier = line
             .last()
-            .map(|earlier| Edge::add(id, earlier))
+            .map(|earlier| Wait::between(Some(id), earlier, None))
             .transpose()?;
         Ok(WriteTicket {
             key,

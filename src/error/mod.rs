@@ -32,7 +32,9 @@ pub enum ErrorKind {
     NoRuntime,
     /// The cache was [closed](crate::AsyncCache::close), and starts no more loads.
     Closed,
-    /// The queue of [`max_queued_loads`](crate::Builder::max_queued_loads) was full.
+    /// The load was refused, as the queue of
+    /// [`max_concurrent_loads`](crate::Builder::max_concurrent_loads) was full or could not serve it
+    /// in time.
     Overloaded,
     /// Redis did not acknowledge a [`flush`](crate::AsyncCache::flush) in time.
     Unavailable,
@@ -51,7 +53,7 @@ impl fmt::Display for ErrorKind {
                 "no tokio runtime with timers to load on: call from one, or give one to runtime()"
             }
             Self::Overloaded => {
-                "too many loads: max_concurrent_loads are running, and max_queued_loads are waiting"
+                "too many loads: max_concurrent_loads are running, and the queue is full or too slow"
             }
             Self::Unavailable => "Redis has not acknowledged the invalidations, which stay queued",
             Self::Closed => "the cache is closed, and starts no more loads",

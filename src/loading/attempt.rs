@@ -5,12 +5,12 @@ use std::task::{Context, Poll};
 
 use super::call::{Call, until};
 use crate::clock::Clock;
-use crate::engine::cycle::LoadId;
-use crate::engine::{Engine, Permit};
-use crate::error::{ErrorKind, LoadError};
+use crate::engine::LoadId;
+use crate::engine::{Engine, Need, Permit};
+use crate::error::{Error, ErrorKind, LoadError};
 use crate::panics::quietly;
 use crate::telemetry::{Ending, LoadSpan, warn_of_failed_refresh};
-use crate::time::Tick;
+use crate::time::{Span, Tick};
 use crate::values::Purpose;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,10 +28,20 @@ pub(super) enum Kind {
     Refresh,
 }
 
+/// The least time between a queued refresh's looks at its deadline.
+const MIN_RECHECK: Span = Span::from_millis(10);
+
+fn need(purpose: Purpose, since: Option<Tick>) -> Need {
+    match purpose {
+        Purpose::Demand => Need::Callers { since },
+        Purpose::Background => Need::Refresh { due: since },
+    }
+}
+
 pub(super) struct Attempt<F> {
     call: Call<F>,
     permit: Option<Permit>,
-    purpose: Purpose,
+    pub(super) purpose: Purpose,
     kind: Kind,
     stage: Stage,
 }
@@ -44,9 +54,11 @@ impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Attempt<F> {
         id: LoadId,
         purpose: Purpose,
         kind: Kind,
+        since: Option<Tick>,
         make: impl FnOnce() -> F,
     ) -> Result<Self, LoadError> {
-        let permit = engine.request_permit(id, purpose).map_err(LoadError::new)?;
+        let permit = engine.request_permit(id, need(purpose, since));
+        let permit = permit.map_err(LoadError::of)?;
         let mut attempt = Self::new(engine, id, purpose, kind);
         attempt.take_permit(engine, permit);
         attempt.call(engine, make)
@@ -68,8 +80,8 @@ impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Attempt<F> {
         engine: &Engine<K, V>,
         purpose: Purpose,
     ) -> Result<(), LoadError> {
-        let permit = engine.request_permit(self.call.id(), purpose);
-        self.take_permit(engine, permit.map_err(LoadError::new)?);
+        let permit = engine.request_permit(self.call.id(), need(purpose, None));
+        self.take_permit(engine, permit.map_err(LoadError::of)?);
         Ok(())
     }
 
@@ -112,6 +124,10 @@ impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Attempt<F> {
         self.stage == Stage::Queued
     }
 
+    pub(super) fn id(&self) -> LoadId {
+        self.call.id()
+    }
+
     pub(super) fn span(&self) -> &LoadSpan {
         self.call.span()
     }
@@ -140,27 +156,42 @@ impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Attempt<F> {
     }
 
     /// Waits for a permit if need be, and then for the result. `engine` may be gone by then.
+    ///
+    /// `renew` gives the load's flights a new timeout, and says whether any has a use for a result.
     pub(super) async fn run_until<K, V, E>(
         &mut self,
-        engine: impl FnOnce() -> Option<E>,
+        engine: impl Fn() -> Option<E>,
+        renew: impl Fn(&Engine<K, V>, Tick) -> bool,
         clock: &Clock,
-        deadline: Tick,
+        mut deadline: Tick,
     ) -> Result<T, LoadError>
     where
         E: std::ops::Deref<Target = Engine<K, V>>,
     {
-        if self.is_queued()
+        let is_timed = deadline != Tick::NEVER;
+        while self.is_queued()
             && let Some(permit) = &mut self.permit
         {
             let turn = until(clock, deadline, poll_fn(|cx| permit.poll_turn(cx))).await;
-            // Those ahead may have timed out together with it, and the origin is spared the call.
-            let in_time = turn.filter(|_| clock.now() < deadline);
-            in_time
-                .unwrap_or(Err(ErrorKind::Timeout))
-                .map_err(LoadError::new)?;
-            self.begin(&*engine().ok_or_else(|| LoadError::new(ErrorKind::Cancelled))?);
-            self.time_from(clock.now());
+            let engine = engine().ok_or_else(|| LoadError::new(ErrorKind::Cancelled))?;
+            let now = clock.now();
+            deadline = match turn.clone() {
+                Some(turn) => turn.map_err(LoadError::of)?,
+                // A caller who joins a refresh gives it a deadline, later than the next look.
+                None => (permit.deadline()).min(now + engine.load_timeout().max(MIN_RECHECK)),
+            };
+            if now >= deadline {
+                return Err(LoadError::new(ErrorKind::Timeout));
+            }
+            if !renew(&engine, deadline) {
+                return Err(LoadError::of(Error::handed_over()));
+            }
+            if turn.is_some() {
+                self.begin(&engine);
+                self.time_from(now);
+            }
         }
+        let deadline = if is_timed { deadline } else { Tick::NEVER };
         self.call.run_until(clock, deadline).await
     }
 

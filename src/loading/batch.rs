@@ -11,10 +11,9 @@ use super::job::Flights;
 use super::loader::Origin;
 use super::manifest::Manifest;
 use super::runtime::Runtime;
-use crate::engine::cycle::LoadId;
-use crate::engine::{Batching, CacheKey, CacheValue, Engine, Outcome, Ticket};
+use crate::engine::LoadId;
+use crate::engine::{Batching, CacheKey, CacheValue, Engine, Ticket, Waiter};
 use crate::error::{ErrorKind, LoadError};
-use crate::latch::Latch;
 use crate::panics::discard;
 use crate::telemetry::Requests;
 use crate::values::Purpose;
@@ -26,7 +25,7 @@ pub(crate) struct Batcher<'a, K, V> {
 }
 
 impl<K: CacheKey, V: CacheValue> Batcher<'_, K, V> {
-    /// Puts a flight in the open batch, and returns where its outcome will appear.
+    /// Puts a flight in the open batch, and returns a waiter for it.
     pub(super) fn add(
         self,
         engine: &Arc<Engine<K, V>>,
@@ -34,14 +33,17 @@ impl<K: CacheKey, V: CacheValue> Batcher<'_, K, V> {
         key: K,
         ticket: Ticket,
         purpose: Purpose,
-    ) -> Arc<Latch<Outcome<V>>> {
+    ) -> Waiter<V> {
         let Self { origin, batching } = self;
         let now = runtime.enter(|| engine.clock().now());
-        let outcome = engine.detach(&ticket, now + engine.load_timeout());
-
         let request = Requests::current();
         let mut open = origin.open_batch.lock();
         let batch = open.get_or_insert_with(|| Manifest::new(Some(now)));
+        let outcome = engine.detach(&ticket, batch.id, now + engine.load_timeout());
+        let mut waiter = engine.leader(&ticket, outcome.clone());
+        if purpose == Purpose::Demand {
+            waiter = waiter.recorded_as(engine.wait_for_new(batch.id));
+        }
         batch.add(key, ticket, purpose);
         batch.requests.append(request);
         let (id, is_new) = (batch.id, batch.len() == 1);
@@ -68,7 +70,7 @@ impl<K: CacheKey, V: CacheValue> Batcher<'_, K, V> {
                 timer.see_off(|engine, batch| batch.dispatch_to(engine, &home, &timer.origin));
             });
         }
-        outcome
+        waiter
     }
 }
 

@@ -1,20 +1,27 @@
 //! The path of a call for many keys: take what is cached, join what is loading, and lead the rest.
 
 use std::collections::{HashMap, HashSet};
-use std::future::poll_fn;
 use std::sync::Arc;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::task::coop;
 
 use super::Loads;
 use super::call::LoadFuture;
 use super::loader::Origin;
 use super::manifest::Manifest;
+use super::patient::Patient;
 use super::relay::relay_all;
 use super::runtime::Runtime;
 use super::waiting::Occasion;
-use crate::engine::{Boarding, CacheKey, CacheValue, Engine, Freshness, Outcome, Pilot, Waiter};
+use crate::engine::{
+    Boarding, CacheKey, CacheValue, Engine, Freshness, Hold, Outcome, Pilot, Waiter,
+};
 use crate::error::{Error, ErrorKind};
 use crate::panics::contain;
 use crate::policy::KeyHash;
+use crate::time::Tick;
 use crate::values::Purpose;
 
 /// The flights that a bulk caller leads, and where they are to run.
@@ -24,6 +31,9 @@ type Departure<K> = (Manifest<K>, Runtime);
 struct Gathering<K, V> {
     values: HashMap<K, V>,
     waiters: Vec<(K, Waiter<V>)>,
+    /// The same for flights that have no leader, as their keys have their share of the permits.
+    held: Vec<(K, Waiter<V>)>,
+    has_stale: bool,
     /// Keys whose load was handed over, to be asked for again.
     orphans: Vec<K>,
     failure: Option<Error>,
@@ -36,6 +46,8 @@ impl<K: CacheKey, V: CacheValue> Gathering<K, V> {
         Self {
             values: HashMap::new(),
             waiters: Vec::new(),
+            held: Vec::new(),
+            has_stale: false,
             orphans: Vec::new(),
             failure: None,
             occasion: Occasion::Miss,
@@ -52,17 +64,24 @@ impl<K: CacheKey, V: CacheValue> Gathering<K, V> {
     }
 
     fn accept(&mut self, engine: &Engine<K, V>, key: K, outcome: Outcome<V>) {
+        self.has_stale |= (outcome.as_ref()).is_ok_and(|answer| answer.stands_in_for.is_some());
         self.record(key, outcome.map(|answer| answer.accept(engine.counters())));
     }
 
     /// Waits for the loads, and returns the keys to ask for again.
-    async fn collect(&mut self, engine: &Engine<K, V>) -> Result<Vec<(KeyHash, K)>, Error> {
-        let mut waiters = std::mem::take(&mut self.waiters).into_iter();
+    async fn collect(&mut self, loads: Loads<'_, K, V>) -> Result<Vec<(KeyHash, K)>, Error> {
+        let engine = loads.engine;
+        let waiters = self.waiters.drain(..).chain(self.held.drain(..));
+        let mut waits: FuturesUnordered<_> = waiters
+            .map(|(key, waiter)| async move { (key, Patient::new(waiter).wait(loads).await) })
+            .collect();
         while self.failure.is_none()
-            && let Some((key, mut waiter)) = waiters.next()
+            && let Some((key, outcome)) = waits.next().await
         {
-            let outcome = poll_fn(|cx| waiter.poll(cx)).await;
             self.accept(engine, key, outcome);
+        }
+        if self.failure.is_some() || self.has_stale {
+            coop::consume_budget().await;
         }
         self.occasion = Occasion::Retry;
         let orphans = self
@@ -110,7 +129,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 }
                 None => {}
             }
-            keys = gathering.collect(self.engine).await?;
+            keys = gathering.collect(self).await?;
         }
         Ok(gathering.values)
     }
@@ -125,12 +144,25 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         self.engine.revive_janitor();
         let mut manifest = Manifest::new(None);
         let runtime = can_load.and_then(|()| self.services.task.runtime());
-        for (hash, key) in distinct(keys) {
-            let means = runtime.as_ref().map(|_| ()).map_err(|&kind| kind);
-            if let Err(panic) = contain(|| self.gather(hash, key, means, gathering, &mut manifest))
-            {
-                gathering.failure.get_or_insert(Error::panicked(panic));
+        let means = runtime.as_ref().map(|_| ()).map_err(|&kind| kind);
+        let mut gather = |keys: Vec<(KeyHash, K)>, gathering: &mut Gathering<K, V>| {
+            for (hash, key) in keys {
+                let gather = || self.gather(hash, key, means, gathering, &mut manifest);
+                if let Err(panic) = contain(gather) {
+                    gathering.failure.get_or_insert(Error::panicked(panic));
+                }
             }
+            manifest.len()
+        };
+        if gather(distinct(keys), gathering) > 0 && !gathering.held.is_empty() {
+            // The origin is being called anyway, and the loader cannot be called again later.
+            let held = gathering.held.drain(..);
+            let held = held
+                .map(|(key, _)| (self.engine.hash_of(&key), key))
+                .collect();
+            let occasion = std::mem::replace(&mut gathering.occasion, Occasion::Retry);
+            gather(held, gathering);
+            gathering.occasion = occasion;
         }
         let runtime = runtime.ok().filter(|_| manifest.len() > 0);
         runtime.map(|runtime| (manifest, runtime))
@@ -148,7 +180,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 if let Some((manifest, runtime)) = self.gather_all(keys, &mut gathering, Ok(())) {
                     manifest.dispatch_to(self.engine, &runtime, origin);
                 }
-                keys = gathering.collect(self.engine).await?;
+                keys = gathering.collect(self).await?;
             }
             return Ok(gathering.values);
         }
@@ -156,11 +188,13 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             .into_iter()
             .map(|(hash, key)| (self.fetch(hash, &key, origin), key))
             .collect();
-        for (step, key) in steps {
-            gathering.record(key, self.complete(step).await.map(|(value, (), _)| value));
-            if gathering.failure.is_some() {
-                break;
-            }
+        let mut waits: FuturesUnordered<_> = (steps.into_iter())
+            .map(|(step, key)| async move { (key, self.complete(step).await) })
+            .collect();
+        while gathering.failure.is_none()
+            && let Some((key, fetched)) = waits.next().await
+        {
+            gathering.record(key, fetched.map(|(value, (), _)| value));
         }
         gathering.failure.map_or(Ok(gathering.values), Err)
     }
@@ -180,15 +214,17 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             if freshness == Freshness::DueForRefresh && means.is_ok() {
                 let copy = key.clone();
                 if let Some((ticket, ())) = self.engine.board_refresh(hash, &key, |_| ()) {
+                    self.engine.detach(&ticket, manifest.id, Tick::NEVER);
                     manifest.add(copy, ticket, Purpose::Background);
                 }
             }
             return gathering.record(key, Ok(value));
         }
+        let hold: Hold = gathering.occasion.hold();
         let board = || {
             (
                 key.clone(),
-                self.engine.board(hash, &key, Pilot::Bulk, means),
+                self.engine.board(hash, &key, Pilot::Bulk, hold, means),
             )
         };
         let boarded = gathering.occasion.board(self.engine, board);
@@ -198,9 +234,16 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         }
         match boarding {
             Boarding::Arrived(answer) => gathering.record(key, Ok(answer.value)),
-            Boarding::Join(waiter) => gathering.waiters.push((key, waiter)),
+            Boarding::Join(waiter) if waiter.is_held => gathering.held.push((key, waiter)),
+            // At once, or this call's own load could displace a refresh that it waits for.
+            Boarding::Join(mut waiter) => match waiter.record() {
+                Ok(()) => gathering.waiters.push((key, waiter)),
+                Err(cycle) => gathering.record(key, Err(cycle)),
+            },
             Boarding::Lead { ticket, .. } => {
-                gathering.waiters.push((key, self.engine.wait_for(&ticket)));
+                gathering
+                    .waiters
+                    .push((key, self.engine.wait_for(&ticket, manifest.id)));
                 manifest.add(copy, ticket, Purpose::Demand);
             }
             Boarding::Refused(outcome) => gathering.accept(self.engine, key, outcome),

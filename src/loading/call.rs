@@ -5,7 +5,7 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
 use crate::clock::Clock;
-use crate::engine::cycle::LoadId;
+use crate::engine::LoadId;
 use crate::error::{ErrorKind, LoadError};
 use crate::panics::{contain, discard};
 use crate::telemetry::LoadSpan;

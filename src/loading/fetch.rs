@@ -4,9 +4,12 @@ use std::future::poll_fn;
 use std::task::{Context, Poll, ready};
 
 use super::Loads;
+use super::patient::is_failure;
 use super::source::Source;
 use super::waiting::{Occasion, Request, Waiting};
-use crate::engine::{Boarding, CacheKey, CacheValue, Detail, Freshness, Outcome, Pilot, Terms};
+use crate::engine::{
+    Boarding, CacheKey, CacheValue, Detail, Freshness, Outcome, Pilot, Terms, Waiter,
+};
 use crate::error::Error;
 use crate::key::Key;
 use crate::panics::{Panic, contain, discard};
@@ -107,7 +110,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         cx: &mut Context<'_>,
     ) -> Poll<Fetched<V, D>> {
         loop {
-            let outcome = ready!(waiting.poll(cx));
+            let outcome = ready!(waiting.poll(self, cx));
             let Some(Request { hash, key, source }) = waiting.spare.take() else {
                 return Poll::Ready(self.fetched(outcome, waiting.status, waiting.occasion));
             };
@@ -115,8 +118,8 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 discard(key);
                 return Poll::Ready(self.fetched(outcome, waiting.status, waiting.occasion));
             }
-            let occasion = if waiting.occasion == Occasion::Reload {
-                Occasion::Reload
+            let occasion = if waiting.occasion.is_reload() {
+                Occasion::ReloadAgain
             } else {
                 Occasion::Retry
             };
@@ -138,9 +141,12 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         let board = || {
             let (key, runtime) = (key.into_key(), self.services.task.runtime());
             let boarding = match occasion {
-                Occasion::Reload => self.engine.board_reload(hash, &key, runtime),
+                Occasion::Reload | Occasion::ReloadAgain => {
+                    (self.engine).board_reload(hash, &key, occasion.hold(), runtime)
+                }
                 Occasion::Miss | Occasion::Retry => {
-                    self.engine.board(hash, &key, Pilot::Task, runtime)
+                    self.engine
+                        .board(hash, &key, Pilot::Task, occasion.hold(), runtime)
                 }
             };
             (boarding, key)
@@ -166,7 +172,21 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             Boarding::Refused(outcome) => outcome,
         };
         discard(request.key);
-        Step::Done(self.fetched(outcome, Status::Hit, occasion))
+        self.done(outcome, Status::Hit, occasion)
+    }
+
+    /// Ends a call that did not have to wait. A failure may still yield to other tasks.
+    #[inline]
+    pub(super) fn done<L, D: Detail>(
+        self,
+        outcome: Outcome<V>,
+        status: Status,
+        occasion: Occasion,
+    ) -> Step<K, V, L, D> {
+        match is_failure(&outcome) {
+            true => Step::Wait(Waiting::new(Waiter::ready(outcome), occasion, status)),
+            false => Step::Done(self.fetched(outcome, status, occasion)),
+        }
     }
 
     #[inline]
@@ -180,7 +200,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         let detail = D::of(|| answer.terms);
         match &answer.stands_in_for {
             None => Ok((answer.value, detail, status)),
-            Some(error) if occasion == Occasion::Reload => Err(error.clone()),
+            Some(error) if occasion.is_reload() => Err(error.clone()),
             Some(_) => Ok((answer.accept(self.engine.counters()), detail, Status::Stale)),
         }
     }

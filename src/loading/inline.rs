@@ -5,13 +5,15 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
 use futures_util::TryFutureExt;
+use futures_util::future::{Either, select};
+use tokio::task::coop;
 
 use super::Loads;
 use super::attempt::{Attempt, Kind};
+use super::patient::{Patient, SlowTimer, is_failure};
 use super::runtime::caller_has_timers;
 use super::trip::{Driver, Trip};
 use super::waiting::Occasion;
-use crate::engine::cycle::Edge;
 use crate::engine::{Boarding, CacheKey, CacheValue, Engine, Loaded, Outcome, Pilot, Ticket};
 use crate::error::{Error, ErrorKind, LoadError};
 use crate::key::Key;
@@ -77,7 +79,10 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             .map_err(Error::panicked)?;
         let mut occasion = Occasion::Miss;
         let outcome = loop {
-            let board = || self.engine.board(hash, &key, Pilot::Caller, Ok(()));
+            let board = || {
+                self.engine
+                    .board(hash, &key, Pilot::Caller, occasion.hold(), Ok(()))
+            };
             let boarding = occasion
                 .board(self.engine, board)
                 .map_err(Error::panicked)?;
@@ -92,7 +97,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                     return Box::pin(self.lead_inline_shared(key, ticket, load)).await;
                 }
                 Boarding::Lead { ticket, .. } => break self.lead_inline(ticket, load).await,
-                Boarding::Join(mut waiter) => match poll_fn(|cx| waiter.poll(cx)).await {
+                Boarding::Join(waiter) => match Patient::new(waiter).wait(self).await {
                     Err(error) if error.is_handed_over() => {}
                     outcome => break outcome,
                 },
@@ -100,6 +105,9 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             }
         };
         discard(key);
+        if is_failure(&outcome) {
+            coop::consume_budget().await;
+        }
         outcome.map(|answer| answer.accept(self.engine.counters()))
     }
 
@@ -109,14 +117,21 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         ticket: Ticket,
         load: impl Future<Output = Result<V, LoadError>>,
     ) -> Result<V, Error> {
-        let (id, mut waiter) = (ticket.id(), self.engine.wait_for(&ticket));
+        let (id, mut slow) = (ticket.id(), SlowTimer::new(ticket.slow_at()));
+        let waiter = self.engine.wait_for(&ticket, id);
         let load = pin!(Some(load.map_ok(Loaded::New)));
         let attempt = Attempt::prepare(self.engine, id, Purpose::Demand, Kind::Miss, || {
             Pinned(load)
         });
-        let trip = Trip::new(self.engine, [(key, ticket)], Driver::Caller);
-        trip.load_one(ready(Some(attempt))).await;
-        let answer = poll_fn(|cx| waiter.poll(cx)).await?;
+        let trip = Trip::new(self.engine, id, [(key, ticket)], Driver::Caller);
+        let trip = pin!(trip.load_one(ready(Some(attempt))));
+        let answer = match select(trip, poll_fn(|cx| slow.poll(self, cx))).await {
+            Either::Left(_) => Patient::new(waiter).wait(self).await?,
+            Either::Right((stale, _)) => {
+                drop(waiter);
+                stale
+            }
+        };
         Ok(answer.accept(self.engine.counters()))
     }
 
@@ -126,11 +141,18 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         load: impl Future<Output = Result<V, LoadError>>,
     ) -> Outcome<V> {
         let (engine, clock) = (&**self.engine, self.engine.clock());
-        let _waits = Edge::from_current(ticket.id());
+        engine.redirect(&ticket);
+        let _wait = engine.wait_for_new(ticket.id());
+        let (since, mut slow) = (ticket.since, SlowTimer::new(ticket.slow_at()));
         let load = pin!(Some(load));
-        let mut lead = match Attempt::make(engine, ticket.id(), Purpose::Demand, Kind::Miss, || {
-            Pinned(load)
-        }) {
+        let mut lead = match Attempt::make(
+            engine,
+            ticket.id(),
+            Purpose::Demand,
+            Kind::Miss,
+            since,
+            || Pinned(load),
+        ) {
             Ok(attempt) => Lead {
                 engine,
                 ticket: Some(ticket),
@@ -142,15 +164,19 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         lead.attempt.time_from(now);
         // The caller may be on another executor, with no timers to time it by.
         let deadline = if clock.is_manual() || caller_has_timers() {
-            now + engine.load_timeout()
+            since.unwrap_or(now) + engine.load_timeout()
         } else {
             Tick::NEVER
         };
 
-        let result = lead
-            .attempt
-            .run_until(|| Some(engine), clock, deadline)
-            .await;
+        let result = {
+            let run = (lead.attempt).run_until(|| Some(engine), |_, _| true, clock, deadline);
+            match select(pin!(run), poll_fn(|cx| slow.poll(self, cx))).await {
+                Either::Left((result, _)) => result,
+                // The load cannot go on without its caller, so a waiter gets the turn.
+                Either::Right((stale, _)) => return Ok(stale),
+            }
+        };
         let result = lead.attempt.end(engine, result).map(Loaded::New);
         match lead.ticket.take() {
             Some(ticket) => engine.finish_in_place(ticket, result),

@@ -7,10 +7,11 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::{Arc, OnceLock, Weak};
 use std::task::Poll;
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 
-use super::runtime::{Runtime, Runtimes, yield_now};
+use super::runtime::{Runtime, Runtimes, sleep, yield_now};
 use crate::clock::Clock;
 use crate::engine::{Chores, Janitor, Shift};
 use crate::error::ErrorKind;
@@ -161,6 +162,15 @@ impl Janitor for Task {
             return true;
         }
         self.start()
+    }
+
+    fn drop_after(&self, delay: Duration, then: Box<dyn Send>) {
+        if let Ok(runtime) = self.runtime() {
+            runtime.spawn(async move {
+                sleep(delay).await;
+                drop(then);
+            });
+        }
     }
 
     fn dismiss(&self) {

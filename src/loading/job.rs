@@ -11,22 +11,20 @@ use futures_util::future::{Either, select};
 use super::attempt::Attempt;
 use super::call::LoadFuture;
 use super::runtime::Runtime;
-use crate::engine::{CacheKey, CacheValue, Engine, Loaded, Outcome, Ticket};
+use crate::engine::{CacheKey, CacheValue, Engine, Loaded, Ticket, Waiter};
 use crate::error::{ErrorKind, LoadError};
-use crate::latch::Latch;
 use crate::panics::discard;
 use crate::time::Tick;
+use crate::values::Purpose;
 
 /// The flights that one loader call is for.
-pub(super) trait Flights<K, V>: Send + 'static {
+pub(super) trait Flights<K, V>: Send + Sync + 'static {
     type Loaded: Send + 'static;
 
     fn tickets(&self) -> impl Iterator<Item = &Ticket>;
 
     /// When the first of them was asked for, if that was before now.
-    fn opened(&self) -> Option<Tick> {
-        None
-    }
+    fn opened(&self) -> Option<Tick>;
 
     fn finish(self, engine: &Engine<K, V>, result: Result<Self::Loaded, LoadError>);
 }
@@ -36,6 +34,10 @@ impl<K: CacheKey, V: CacheValue> Flights<K, V> for Ticket {
 
     fn tickets(&self) -> impl Iterator<Item = &Ticket> {
         std::iter::once(self)
+    }
+
+    fn opened(&self) -> Option<Tick> {
+        self.since
     }
 
     fn finish(self, engine: &Engine<K, V>, result: Result<Loaded<V>, LoadError>) {
@@ -69,21 +71,24 @@ impl<K, V, T: Flights<K, V>> Drop for Job<K, V, T> {
     }
 }
 
-/// Moves a load to a task, and returns where the outcome of its last flight will appear.
+/// Moves a load to a task, and returns a waiter for its last flight.
 pub(super) fn spawn<K: CacheKey, V: CacheValue, T: Flights<K, V>>(
     engine: &Arc<Engine<K, V>>,
     runtime: &Runtime,
     flights: T,
     mut attempt: Attempt<LoadFuture<T::Loaded>>,
-) -> Arc<Latch<Outcome<V>>> {
+) -> Option<Waiter<V>> {
     let clock = engine.clock().clone();
     let now = runtime.enter(|| clock.now());
     attempt.time_from(now);
-    let deadline = flights.opened().unwrap_or(now) + engine.load_timeout();
-    let outcomes = flights
-        .tickets()
-        .map(|ticket| engine.detach(ticket, deadline));
-    let outcome = outcomes.reduce(|_, last| last).unwrap_or_default();
+    let opened = flights
+        .opened()
+        .filter(|_| attempt.purpose == Purpose::Demand);
+    let deadline = opened.unwrap_or(now) + engine.load_timeout();
+    let outcomes =
+        (flights.tickets()).map(|ticket| (ticket, engine.detach(ticket, attempt.id(), deadline)));
+    let (ticket, outcome) = outcomes.reduce(|_, last| last)?;
+    let waiter = engine.leader(ticket, outcome.clone());
     // Only a cache that is being dropped ends a flight before its task does.
     let abandoned = outcome.clone().watch();
     let mut job = Job {
@@ -93,16 +98,26 @@ pub(super) fn spawn<K: CacheKey, V: CacheValue, T: Flights<K, V>>(
     };
     runtime.spawn(async move {
         let result = {
-            let run = pin!(
-                job.attempt
-                    .run_until(|| job.engine.upgrade(), &clock, deadline)
-            );
+            let renew = |engine: &Engine<K, V>, timeout| {
+                let tickets = job.flights.iter().flat_map(T::tickets);
+                tickets.fold(false, |any, ticket| {
+                    any | engine.renew_flight(ticket, timeout)
+                })
+            };
+            let engine = || job.engine.upgrade();
+            let run = pin!(job.attempt.run_until(engine, renew, &clock, deadline));
             match select(run, abandoned).await {
                 Either::Left((result, _)) => result,
                 Either::Right(_) => Err(LoadError::new(ErrorKind::Cancelled)),
             }
         };
+        if job.attempt.purpose == Purpose::Demand
+            && !outcome.has_callers()
+            && let Some(engine) = job.engine.upgrade()
+        {
+            engine.note_abandoned_load();
+        }
         job.finish(result);
     });
-    outcome
+    Some(waiter)
 }

@@ -1,7 +1,6 @@
 //! Starts the load of one key's flight: in a batch, by way of the shelf, in place or in a task.
 
 use std::ops::ControlFlow;
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use super::Loads;
@@ -15,11 +14,9 @@ use super::runtime::Runtime;
 use super::source::Source;
 use super::trip::{Driver, Prepared, Trip};
 use super::waiting::{Occasion, Request, Waiting};
-use crate::engine::cycle::{Edge, LoadId};
-use crate::engine::{CacheKey, CacheValue, Detail, Loaded, Outcome, Refresh, Ticket, Waiter};
-use crate::error::LoadError;
+use crate::engine::{CacheKey, CacheValue, Detail, LoadId, Loaded, Refresh, Ticket, Waiter};
+use crate::error::{Error, ErrorKind, LoadError};
 use crate::key::Key;
-use crate::latch::Latch;
 use crate::panics::{contain, quietly};
 use crate::policy::KeyHash;
 use crate::values::{Purpose, Status};
@@ -61,10 +58,15 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             return self.lead_on_cue(runtime, ticket, request);
         }
         let (Request { key, source, .. }, id) = (request, ticket.id());
-        let edge = Edge::from_current(id);
-        let wait = |outcome| {
-            let waiter = Waiter::new(id, outcome, edge);
-            Step::Wait(Waiting::new(waiter, occasion, Status::Loaded))
+        self.engine.redirect(&ticket);
+        let record = self.engine.wait_for_new(id);
+        let wait = |waiter: Option<Waiter<V>>| match waiter {
+            Some(waiter) => Step::Wait(Waiting::new(
+                waiter.recorded_as(record),
+                occasion,
+                Status::Loaded,
+            )),
+            None => Step::Done(Err(Error::new(ErrorKind::Cancelled))),
         };
         let errand = Errand {
             ticket,
@@ -73,7 +75,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             old,
             purpose: Purpose::Demand,
             kind: match occasion {
-                Occasion::Reload => Kind::Refresh,
+                Occasion::Reload | Occasion::ReloadAgain => Kind::Refresh,
                 Occasion::Miss | Occasion::Retry => Kind::Miss,
             },
         };
@@ -89,7 +91,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             Err(error) => Err(error),
         };
         let outcome = self.engine.finish_in_place(ticket, result);
-        Step::Done(self.fetched(outcome, Status::Loaded, occasion))
+        self.done(outcome, Status::Loaded, occasion)
     }
 
     /// The caller has its answer, so nothing that goes wrong here is its concern.
@@ -130,14 +132,14 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         Status::Refreshing
     }
 
-    /// Leaves a load to a batch or a trip, and breaks with where its outcome will appear. If the
+    /// Leaves a load to a batch or a trip, and breaks with a waiter for it. If the
     /// cache has neither, it makes the loader's future for the caller to run.
     #[inline(always)]
     fn send<L: Source<K, V>>(
         self,
         runtime: &Runtime,
         errand: Errand<K, V, L>,
-    ) -> ControlFlow<Arc<Latch<Outcome<V>>>, Kept<V>> {
+    ) -> ControlFlow<Option<Waiter<V>>, Kept<V>> {
         let (engine, is_reload) = (self.engine, errand.is_reload());
         let Errand {
             ticket,
@@ -151,7 +153,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             && let Some(batching) = engine.batching()
         {
             let batcher = Batcher { origin, batching };
-            return ControlFlow::Break(batcher.add(engine, runtime, key, ticket, purpose));
+            return ControlFlow::Break(Some(batcher.add(engine, runtime, key, ticket, purpose)));
         }
         let (id, start) = (ticket.id(), |key| source.start(key, old));
         if engine.shares_values() {
@@ -162,10 +164,11 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             } else {
                 Driver::Task
             };
-            let trip = Trip::new(engine, [(key, ticket)], driver);
+            let trip = Trip::new(engine, id, [(key, ticket)], driver);
             return ControlFlow::Break(trip.spawn_one(engine, runtime, attempt));
         }
-        let made = runtime.enter(|| Attempt::make(engine, id, purpose, kind, || start(key)));
+        let make = || Attempt::make(engine, id, purpose, kind, ticket.since, || start(key));
+        let made = runtime.enter(make);
         ControlFlow::Continue((ticket, made))
     }
 
@@ -185,11 +188,11 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
                 return Step::Done(self.fetched(outcome, Status::Loaded, occasion));
             }
         };
-        let edge = Edge::from_current(id);
+        let waiter = engine.wait_for(&ticket, id);
         let (cue, prompter) = Cue::new(engine, runtime, (id, Purpose::Demand, Kind::Miss));
-        let trip = Trip::new(engine, [(key, ticket)], Driver::Task);
-        let outcome = trip.spawn(engine, runtime, |trip| trip.load_one(prompter.ask(())));
-        let mut waiting = Waiting::new(Waiter::new(id, outcome, edge), occasion, Status::Loaded);
+        let trip = Trip::new(engine, id, [(key, ticket)], Driver::Task);
+        drop(trip.spawn(engine, runtime, |trip| trip.load_one(prompter.ask(()))));
+        let mut waiting = Waiting::new(waiter, occasion, Status::Loaded);
         waiting.spare = Some(request);
         waiting.respond_to(cue);
         Step::Wait(waiting)

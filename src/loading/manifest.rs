@@ -13,8 +13,7 @@ use super::job::{self, Flights};
 use super::loader::Origin;
 use super::runtime::Runtime;
 use super::trip::{Driver, Trip};
-use crate::engine::cycle::{Edge, LoadId};
-use crate::engine::{CacheKey, CacheValue, Engine, Ticket};
+use crate::engine::{CacheKey, CacheValue, Engine, LoadId, Ticket};
 use crate::error::LoadError;
 use crate::panics::discard;
 use crate::telemetry::Requests;
@@ -25,8 +24,6 @@ pub(super) struct Manifest<K> {
     pub(super) id: LoadId,
     pub(super) opened: Option<Tick>,
     flights: Vec<(K, Ticket, Purpose)>,
-    /// Each flight waits for the call, so that a cycle through the call is seen.
-    edges: Vec<Edge>,
     /// The requests whose keys a batch has gathered.
     pub(super) requests: Requests,
 }
@@ -37,7 +34,6 @@ impl<K: CacheKey> Manifest<K> {
             id: LoadId::fresh(),
             opened,
             flights: Vec::new(),
-            edges: Vec::new(),
             requests: Requests::default(),
         }
     }
@@ -47,12 +43,19 @@ impl<K: CacheKey> Manifest<K> {
     }
 
     pub(super) fn add(&mut self, key: K, ticket: Ticket, purpose: Purpose) {
-        self.edges.push(Edge::add_new(ticket.id(), self.id));
         self.flights.push((key, ticket, purpose));
     }
 
     pub(super) fn keys(&self) -> impl Iterator<Item = &K> {
         self.flights.iter().map(|(key, ..)| key)
+    }
+
+    /// The earliest `since` of the flights, if all have one.
+    fn earliest(&self) -> Option<Tick> {
+        self.flights
+            .iter()
+            .map(|(_, ticket, _)| ticket.since)
+            .min()?
     }
 
     /// Why the call is made, and what it counts as.
@@ -76,7 +79,7 @@ impl<K: CacheKey> Manifest<K> {
         driver: Driver,
     ) -> Trip<K, V> {
         let flights = (self.flights.into_iter()).map(|(key, ticket, _)| (key, ticket));
-        Trip::new(engine, flights, driver).holding(self.edges)
+        Trip::new(engine, self.id, flights, driver)
     }
 
     /// Calls a cache's own loader for the keys that no other instance has.
@@ -98,9 +101,9 @@ impl<K: CacheKey> Manifest<K> {
             Some(attempt.inspect(|attempt| requests.link(attempt.span())))
         };
         let trip = self.into_trip(engine, Driver::Task);
-        trip.spawn(engine, runtime, |trip| {
+        drop(trip.spawn(engine, runtime, |trip| {
             trip.load_many(|keys| ready(call(keys)))
-        });
+        }));
     }
 
     /// Calls the origin for all the keys.
@@ -116,7 +119,12 @@ impl<K: CacheKey> Manifest<K> {
             Some(_) => distinct_copies(self.keys()),
             None => self.keys().cloned().collect(),
         };
-        match runtime.enter(|| Attempt::make(engine, self.id, purpose, kind, || load(keys()))) {
+        let since = match purpose {
+            Purpose::Demand => Flights::<K, V>::opened(&self),
+            Purpose::Background => self.earliest(),
+        };
+        let make = || Attempt::make(engine, self.id, purpose, kind, since, || load(keys()));
+        match runtime.enter(make) {
             Ok(attempt) => {
                 std::mem::take(&mut self.requests).link(attempt.span());
                 drop(job::spawn(engine, runtime, self, attempt));
@@ -134,7 +142,11 @@ impl<K: CacheKey, V: CacheValue> Flights<K, V> for Manifest<K> {
     }
 
     fn opened(&self) -> Option<Tick> {
-        self.opened
+        let is_demand = |(.., purpose): &(K, Ticket, Purpose)| *purpose == Purpose::Demand;
+        let held = self
+            .earliest()
+            .filter(|_| self.flights.iter().all(is_demand));
+        held.or(self.opened)
     }
 
     fn finish(self, engine: &Engine<K, V>, result: Result<Self::Loaded, LoadError>) {

@@ -14,6 +14,7 @@ mod lead;
 mod loader;
 mod manifest;
 mod notifier;
+mod patient;
 mod relay;
 #[cfg_attr(cortado_shuttle, path = "model_runtime.rs")]
 mod runtime;

@@ -25,6 +25,11 @@ impl Runtime {
     }
 }
 
+/// Lasts for as long as the schedule chooses.
+pub(super) async fn sleep(_: std::time::Duration) {
+    yield_now().await;
+}
+
 /// Only a manual clock works in a model.
 pub(super) fn caller_has_timers() -> bool {
     false

@@ -13,7 +13,7 @@ use futures_util::future::select;
 use super::call::Call;
 use super::janitor::Task;
 use super::runtime::yield_now;
-use crate::engine::cycle::LoadId;
+use crate::engine::LoadId;
 use crate::engine::{CacheKey, CacheValue, Receipt};
 use crate::latch::{Latch, Watch};
 use crate::panics::discard;

@@ -18,7 +18,7 @@ use super::manifest::Manifest;
 use super::runtime::Runtime;
 use super::trip::{Driver, Prepared};
 use super::waiting::Occasion;
-use crate::engine::cycle::LoadId;
+use crate::engine::LoadId;
 use crate::engine::{CacheKey, CacheValue, Engine};
 use crate::error::{ErrorKind, LoadError};
 use crate::panics::{contain, discard};
@@ -145,9 +145,9 @@ pub(super) async fn relay_all<K: CacheKey, V: CacheValue>(
         _ => Driver::Task,
     };
     let trip = manifest.into_trip(engine, driver);
-    trip.spawn(engine, &runtime, |trip| {
+    drop(trip.spawn(engine, &runtime, |trip| {
         trip.load_many(|keys| prompter.ask(keys))
-    });
+    }));
 
     let mut duty = Duty {
         cue: Some(cue),

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use tokio::runtime::{Handle, Id};
 pub(super) use tokio::task::yield_now;
+pub(super) use tokio::time::sleep;
 
 use crate::error::ErrorKind;
 use crate::panics::contain;

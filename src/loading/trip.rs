@@ -15,12 +15,10 @@ use super::call::LoadFuture;
 use super::haul::{Haul, distinct_copies};
 use super::runtime::Runtime;
 use crate::clock::Clock;
-use crate::engine::cycle::Edge;
 use crate::engine::{
-    CacheKey, CacheValue, Claim, Engine, Lease, Loaded, Outcome, Ticket, Verdict, Want,
+    CacheKey, CacheValue, Claim, Engine, Lease, LoadId, Loaded, Ticket, Verdict, Waiter, Want,
 };
 use crate::error::{ErrorKind, LoadError, OldValue};
-use crate::latch::Latch;
 use crate::panics::{contain, discard};
 use crate::time::Span;
 use crate::values::Purpose;
@@ -59,12 +57,13 @@ pub(super) struct Trip<K: CacheKey, V: CacheValue> {
     longest_wait: Span,
     /// The flights that have yet to end.
     legs: Vec<Leg<K, V>>,
-    _waits: Vec<Edge>,
+    load: LoadId,
 }
 
 impl<K: CacheKey, V: CacheValue> Trip<K, V> {
     pub(super) fn new(
         engine: &Arc<Engine<K, V>>,
+        load: LoadId,
         flights: impl IntoIterator<Item = (K, Ticket)>,
         driver: Driver,
     ) -> Self {
@@ -80,26 +79,23 @@ impl<K: CacheKey, V: CacheValue> Trip<K, V> {
             clock: engine.clock().clone(),
             driver,
             legs: flights.into_iter().map(leg).collect(),
-            _waits: Vec::new(),
+            load,
         }
     }
 
-    pub(super) fn holding(mut self, waits: Vec<Edge>) -> Self {
-        self._waits = waits;
-        self
-    }
-
-    /// Moves the trip to a task, and returns where the outcome of its last flight will appear.
+    /// Moves the trip to a task, and returns a waiter for its last flight.
     pub(super) fn spawn<F: Future<Output = ()> + Send + 'static>(
         self,
         engine: &Engine<K, V>,
         runtime: &Runtime,
         travel: impl FnOnce(Self) -> F,
-    ) -> Arc<Latch<Outcome<V>>> {
+    ) -> Option<Waiter<V>> {
         let timeout =
             runtime.enter(|| self.clock.now()) + self.longest_wait + engine.load_timeout();
-        let outcomes = (self.legs.iter()).map(|leg| engine.detach(&leg.ticket, timeout));
-        let outcome = outcomes.reduce(|_, last| last).unwrap_or_default();
+        let detach = |leg: &Leg<K, V>| {
+            engine.leader(&leg.ticket, engine.detach(&leg.ticket, self.load, timeout))
+        };
+        let waiter = self.legs.iter().map(detach).reduce(|_, last| last);
         let gone = engine
             .fleet()
             .map(|fleet| fleet.gone.clone())
@@ -108,7 +104,7 @@ impl<K: CacheKey, V: CacheValue> Trip<K, V> {
         runtime.spawn(async move {
             select(pin!(journey), gone.watch()).await;
         });
-        outcome
+        waiter
     }
 
     /// The same, for one key whose future is already made.
@@ -117,7 +113,7 @@ impl<K: CacheKey, V: CacheValue> Trip<K, V> {
         engine: &Engine<K, V>,
         runtime: &Runtime,
         attempt: Prepared<LoadFuture<Loaded<V>>>,
-    ) -> Arc<Latch<Outcome<V>>> {
+    ) -> Option<Waiter<V>> {
         self.spawn(engine, runtime, |trip| trip.load_one(ready(Some(attempt))))
     }
 
@@ -225,7 +221,13 @@ impl<K: CacheKey, V: CacheValue> Trip<K, V> {
             attempt.time_from(self.clock.now());
             self.clock.now() + engine.load_timeout()
         };
-        (attempt.run_until(|| self.engine.upgrade(), &self.clock, deadline)).await
+        let renew = |engine: &Engine<K, V>, timeout| {
+            let tickets = self.legs.iter().map(|leg| &leg.ticket);
+            tickets.fold(false, |any, ticket| {
+                any | engine.renew_flight(ticket, timeout)
+            })
+        };
+        (attempt.run_until(|| self.engine.upgrade(), renew, &self.clock, deadline)).await
     }
 
     /// Gives the shelf the results of the last legs, and then ends their flights.

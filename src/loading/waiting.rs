@@ -2,15 +2,17 @@
 
 use std::task::{Context, Poll};
 
+use super::Loads;
+use super::patient::Patient;
 use super::relay::Cue;
 use super::source::Source;
-use crate::engine::{CacheKey, CacheValue, Engine, Loaded, Outcome, Waiter};
+use crate::engine::{CacheKey, CacheValue, Engine, Hold, Loaded, Outcome, Waiter};
 use crate::panics::{Panic, contain};
 use crate::policy::KeyHash;
 use crate::values::Status;
 
 pub(crate) struct Waiting<K, V, L> {
-    waiter: Waiter<V>,
+    waiter: Patient<V>,
     pub(super) occasion: Occasion,
     /// What the outcome will count as: `Loaded` or `Joined`.
     pub(super) status: Status,
@@ -26,7 +28,7 @@ type LoadCue<K, V> = Cue<K, V, (), Loaded<V>>;
 impl<K, V, L> Waiting<K, V, L> {
     pub(super) fn new(waiter: Waiter<V>, occasion: Occasion, status: Status) -> Box<Self> {
         Box::new(Self {
-            waiter,
+            waiter: Patient::new(waiter),
             occasion,
             status,
             spare: None,
@@ -43,20 +45,24 @@ impl<K, V, L> Waiting<K, V, L> {
     }
 }
 
-impl<K, V: Clone, L: Source<K, V>> Waiting<K, V, L> {
+impl<K: CacheKey, V: CacheValue, L: Source<K, V>> Waiting<K, V, L> {
     pub(super) fn respond_to(&mut self, cue: LoadCue<K, V>) {
         self.cue = Some((cue, |cue, Request { key, source, .. }| {
             cue.answer(|| source.start(key, None));
         }));
     }
 
-    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Outcome<V>> {
+    pub(super) fn poll(
+        &mut self,
+        loads: Loads<'_, K, V>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Outcome<V>> {
         match self.cue.as_mut().map(|(cue, _)| cue.poll(cx)) {
             Some(Poll::Ready(Some(()))) => self.answer_cue(),
             Some(Poll::Ready(None)) => self.cue = None,
             Some(Poll::Pending) | None => {}
         }
-        self.waiter.poll(cx)
+        self.waiter.poll(loads, cx)
     }
 }
 
@@ -79,9 +85,22 @@ pub(super) enum Occasion {
     /// The load that it had joined was handed over. Its lookup is already counted.
     Retry,
     Reload,
+    /// The same as `Retry`, for a reload.
+    ReloadAgain,
 }
 
 impl Occasion {
+    pub(super) fn is_reload(self) -> bool {
+        matches!(self, Self::Reload | Self::ReloadAgain)
+    }
+
+    pub(super) fn hold(self) -> Hold {
+        match self {
+            Self::Miss | Self::Reload => Hold::Allowed,
+            Self::Retry | Self::ReloadAgain => Hold::Never,
+        }
+    }
+
     /// Runs the steps of boarding. A panic there counts as a miss, unless the lookup is counted.
     #[inline]
     pub(super) fn board<K: CacheKey, V: CacheValue, T>(
@@ -91,7 +110,7 @@ impl Occasion {
     ) -> Result<T, Panic> {
         match self {
             Self::Miss => engine.after_miss(board),
-            Self::Retry | Self::Reload => contain(board),
+            _ => contain(board),
         }
     }
 }

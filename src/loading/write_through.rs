@@ -5,9 +5,8 @@ use std::sync::{Arc, Weak};
 
 use super::Loads;
 use super::call::{Call, LoadFuture};
-use crate::engine::cycle::{Edge, LoadId};
 use crate::engine::{
-    CacheKey, CacheValue, Change, Engine, IfDown, Peers, WriteTicket, lend_permits_for,
+    CacheKey, CacheValue, Change, Engine, IfDown, LoadId, Peers, Wait, WriteTicket,
 };
 use crate::error::{Error, ErrorKind, LoadError};
 use crate::key::Key;
@@ -57,7 +56,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
         let runtime = self.services.task.runtime().map_err(Error::new)?;
         let id = LoadId::fresh();
         // First, so that a write which would wait for its own caller is refused before it runs.
-        let waits = Edge::from_current(id);
+        let wait = Wait::for_new(id, None);
         let begun = contain(|| {
             let key = key.into_key();
             self.engine
@@ -88,9 +87,7 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             Err(error) => self.engine.end_write(ticket, Err(error.into())),
         }
         drop(runtime);
-        if waits.is_some() {
-            lend_permits_for(id);
-        }
+        wait.unblock();
         let written = poll_fn(|cx| ends.poll_value(cx).map(Clone::clone)).await;
         // The origin has the write, and an invalidation that is not through yet stays queued.
         let _ = self.flush(IfDown::GiveUp).await;

@@ -26,6 +26,11 @@ macro_rules! global {
 }
 pub(crate) use global;
 
+/// A model has no real time, so the limit never passes.
+pub(crate) fn block_on_for<T>(_: Option<Duration>, future: impl Future<Output = T>) -> Option<T> {
+    Some(block_on(future))
+}
+
 pub(crate) fn cores() -> usize {
     1
 }

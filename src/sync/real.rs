@@ -1,8 +1,11 @@
 //! The locks, atomics and per-thread state of an ordinary build.
 
+use std::pin::pin;
 pub(crate) use std::sync::OnceLock;
 pub(crate) use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::task::{Context, Poll, Wake, Waker};
 pub(crate) use std::thread_local;
+use std::time::{Duration, Instant};
 
 pub(crate) use parking_lot::{Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 pub(crate) use tokio::sync::Notify;
@@ -31,9 +34,7 @@ pub(crate) fn spin_until<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
     loop {
         match attempt() {
             Some(value) => return value,
-            None if backoff.is_completed() => {
-                std::thread::sleep(std::time::Duration::from_micros(20))
-            }
+            None if backoff.is_completed() => std::thread::sleep(Duration::from_micros(20)),
             None => backoff.snooze(),
         }
     }
@@ -61,8 +62,19 @@ impl<T> SpinLock<T> {
 
 /// Parks this thread until a future that needs no runtime is ready.
 pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
-    use std::task::{Context, Poll, Wake, Waker};
+    let mut future = pin!(future);
+    loop {
+        if let Some(value) = block_on_for(None, &mut future) {
+            return value;
+        }
+    }
+}
 
+/// The same, but it gives up after `limit`.
+pub(crate) fn block_on_for<T>(
+    limit: Option<Duration>,
+    future: impl Future<Output = T>,
+) -> Option<T> {
     struct Unpark(std::thread::Thread);
     impl Wake for Unpark {
         fn wake(self: std::sync::Arc<Self>) {
@@ -70,11 +82,14 @@ pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
         }
     }
     let waker = Waker::from(std::sync::Arc::new(Unpark(std::thread::current())));
-    let mut future = std::pin::pin!(future);
+    let (mut future, began) = (pin!(future), Instant::now());
     loop {
-        match future.as_mut().poll(&mut Context::from_waker(&waker)) {
-            Poll::Ready(value) => return value,
-            Poll::Pending => std::thread::park(),
+        if let Poll::Ready(value) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            return Some(value);
+        }
+        match limit {
+            Some(limit) => std::thread::park_timeout(limit.checked_sub(began.elapsed())?),
+            None => std::thread::park(),
         }
     }
 }

@@ -1,6 +1,8 @@
 //! Loads that their caller drives, so that they may borrow.
 
 use std::future::pending;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use cortado::ErrorKind;
 use futures_util::FutureExt;
@@ -109,4 +111,37 @@ async fn g6_a_bulk_call_takes_a_key_over_from_an_inline_load() {
     );
     stall.release();
     assert_eq!((inline.await.unwrap(), held(&cache, KEY)), (FIRST, Some(2)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn g2_each_hand_over_wakes_one_waiter() {
+    let (cache, polls) = (roomy!(AsyncCache), Arc::new(AtomicU64::new(0)));
+    let mut callers = Vec::new();
+    for _ in 0..1_000 {
+        let (cache, polls) = (cache.clone(), polls.clone());
+        callers.push(tokio::spawn(async move {
+            let mut call = std::pin::pin!(cache.get_with_inline(KEY, pending()));
+            let counted = std::future::poll_fn(|cx| {
+                polls.fetch_add(1, Relaxed);
+                call.poll_unpin(cx)
+            });
+            counted.await
+        }));
+        tokio::task::yield_now().await;
+    }
+    for caller in callers {
+        caller.abort();
+        pass(millis(20)).await;
+    }
+    assert_eq!((polls.load(Relaxed), cache.stats().loads), (1_999, 1_000));
+}
+
+#[tokio::test(start_paused = true)]
+async fn g2_a_waiter_that_is_handed_the_turn_and_never_polled_harms_no_other() {
+    let (cache, origin) = fixture();
+    let leader = waiting(cache.get_with_inline(KEY, pending()));
+    let _never_polled = waiting(origin.through(&cache, KEY));
+    let last = start(origin.through(&cache, KEY)).await;
+    drop(leader);
+    assert_eq!(last.end().await.unwrap(), FIRST);
 }

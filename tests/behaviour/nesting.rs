@@ -163,3 +163,41 @@ async fn g5_a_permit_reaches_through_a_line_of_writes() {
     assert_eq!(holder.end().await.unwrap(), 1);
     assert_permits(&cache, 1).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn g5_limited_caches_whose_loaders_read_each_other_all_succeed() {
+    for (outer, inner) in pairs() {
+        // A ring of caches, each with every permit held by a loader that reads from the next.
+        for (ring, permits, reads) in [(2, 1, 1), (3, 1, 1), (2, 4, 1), (2, 1, 3)] {
+            let (began, origin) = (Instant::now(), one_permit().1);
+            let limited = |_| roomy!(AsyncCache, max_concurrent_loads(permits));
+            let caches = Vec::from_iter((0..ring).map(limited));
+            let mut calls = Vec::new();
+            for (at, key) in (0..ring).flat_map(|at| (0..permits as u64).map(move |key| (at, key)))
+            {
+                let read = |n| inner.read(&caches[(at + 1) % ring], &origin, 100 + 10 * key + n);
+                let all = futures_util::future::try_join_all((0..reads).map(read));
+                let load = after_a_second(Box::pin(async { Ok(all.await?[0]) }));
+                calls.push(start(outer.get(&caches[at], key, load)).await);
+            }
+            for call in calls {
+                assert_eq!(call.end().await.unwrap(), FIRST + 1);
+            }
+            assert!(began.elapsed() <= secs(1 + ring as u64 * reads));
+            assert_eq!(origin.peak(), permits as u64);
+            for cache in &caches {
+                assert_permits(cache, permits as u64).await;
+            }
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_bulk_loader_that_reads_many_keys_from_a_limited_cache_keeps_to_its_limit() {
+    let (outer, origin) = (roomy!(AsyncCache), Origin::default());
+    origin.set_latency(millis(10));
+    let inner = loading!(origin.clone(), max_concurrent_loads(32));
+    let load = |keys: Vec<u64>| async move { Ok(Vec::from_iter(inner.get_all(keys).await?)) };
+    let rows = outer.get_all_with(0..10_000, load).await.unwrap();
+    assert_eq!((rows.len(), origin.peak()), (10_000, 32));
+}
