@@ -1,4 +1,5 @@
-# The steps that treat the catalog as an operator would: settings, metrics, restarts and outages.
+# The steps that treat the catalog as an operator would: settings, metrics, restarts, outages
+# and overload.
 
 # settings_in_force ARGUMENT...: writes them to $SCRATCH/settings.
 settings_in_force() {
@@ -93,6 +94,20 @@ step_catalog_outage() {
     contains "$table" "reads of warm products failed"
 }
 
+step_catalog_overload() {
+    build_catalog
+    local table=$SCRATCH/overload
+    catalog --overload | tee "$table"
+    # The excess got stale values and refusals, and the database never ran more than the limit.
+    equals "$(awk '$1 ~ /^[0-9]+$/ { stale += $4; refused += $5; if ($12 > most) most = $12 }
+        END { print (stale > 0), (refused > 0), most }' "$table")" "1 1 8"
+
+    if CATALOG_PRODUCTS_MAX_CONCURRENT_LOADS=6 catalog --overload >"$table" 2>&1; then
+        fail "--overload passed although a quarter of the database was idle"
+    fi
+    contains "$table" "goodput under overload was"
+}
+
 step_catalog_postgres_outage() {
     build_catalog
     postgres_start
@@ -108,7 +123,8 @@ step_catalog_postgres_outage() {
         equals "$(get "$warm" --parallel --parallel-immediate --no-progress-meter | sorted)" "$(sorted <<<"$before")"
         read -r status seconds < <(request "/products/$sku" -o /dev/null -w '%{http_code} %{time_total}\n')
         echo "Postgres is down: warm products answered, and $sku got $status in $seconds s"
-        equals "$status" 502
+        # A dead pooled connection fails at once. A new one is retried until load_timeout.
+        [[ $status == 50[24] ]] || fail "expected 502 or 504"
         ((${seconds%.*} < 2)) || fail "that is long past load_timeout" # the pool alone takes 5 s
         sleep 0.7
     done

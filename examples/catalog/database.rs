@@ -6,7 +6,10 @@
 
 use std::{
     fmt, io,
-    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    sync::{
+        OnceLock,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -18,7 +21,7 @@ use sqlx::{
 };
 use tempfile::TempDir;
 
-use crate::http::escape;
+use crate::{http::escape, throttle::Throttle};
 
 /// Long enough for a distant server, and short enough to sit through.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -56,6 +59,7 @@ pub struct Database {
     tenure: Tenure,
     queries: AtomicU64,
     down: AtomicBool,
+    throttle: OnceLock<Throttle>,
     /// Holds SQLite's file, if that is temporary.
     directory: Option<TempDir>,
 }
@@ -113,6 +117,7 @@ impl Database {
             tenure,
             queries: AtomicU64::new(0),
             down: AtomicBool::new(false),
+            throttle: OnceLock::new(),
             directory,
         })
     }
@@ -149,7 +154,11 @@ impl Database {
             return Err(io::Error::from(io::ErrorKind::ConnectionRefused).into());
         }
         let sql = format!("SELECT {COLUMNS} FROM {} WHERE sku = $1", self.table);
-        self.at_most_one(query(sql).bind(sku)).await
+        let select = self.at_most_one(query(sql).bind(sku));
+        match self.throttle.get() {
+            Some(throttle) => throttle.run(select).await,
+            None => select.await,
+        }
     }
 
     pub async fn set_price(&self, sku: &str, cents: u32) -> sqlx::Result<Option<Product>> {
@@ -173,6 +182,11 @@ impl Database {
     /// While down, [`Self::product`] fails as if refused. The server may be shared, so it stays up.
     pub fn set_down(&self, down: bool) {
         self.down.store(down, Relaxed);
+    }
+
+    /// Makes [`Self::product`] slow from now on.
+    pub fn throttle(&self) -> &Throttle {
+        self.throttle.get_or_init(Throttle::default)
     }
 
     /// Drops the table, if it is this run's own.

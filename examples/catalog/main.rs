@@ -13,12 +13,15 @@ mod ledger;
 mod monitor;
 mod options;
 mod outage;
+mod overload;
+mod reader;
 mod report;
 mod restart;
 mod service;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod throttle;
 mod trace;
 mod upstream;
 mod workload;
@@ -99,6 +102,9 @@ async fn drive(
     seed(&cached.database, workload).await?;
     if options.outage {
         return outage::run(&cached, caches, &workload.skus).await;
+    }
+    if options.overload {
+        return overload::run(&cached, caches, &workload.skus).await;
     }
     let plain = Catalog {
         caches: None,

@@ -4,6 +4,17 @@ use std::{num::NonZeroUsize, path::PathBuf};
 
 /// Enough requests in flight to keep a few cores busy, and to make loads and writes overlap.
 const SHOP_CONNECTIONS: usize = 16;
+/// The options that mean nothing to `--outage` and `--overload`, which send traffic of their own.
+const OTHER_TRAFFIC: [&str; 8] = [
+    "trace",
+    "requests",
+    "connections",
+    "min_hit_ratio",
+    "serve",
+    "port",
+    "snapshot",
+    "shared_table",
+];
 
 /// A product catalog that drives HTTP traffic at itself, without and then with its caches.
 #[derive(clap::Parser)]
@@ -46,8 +57,12 @@ pub struct Options {
     pub min_hit_ratio: Option<f64>,
 
     /// Take the database down mid-run, and print what callers got in each second.
-    #[arg(long, conflicts_with_all = ["trace", "requests", "connections", "min_hit_ratio", "serve", "port", "snapshot", "shared_table"])]
+    #[arg(long, conflicts_with_all = OTHER_TRAFFIC)]
     pub outage: bool,
+
+    /// Send more misses than the database can answer, and print what callers got in each second.
+    #[arg(long, conflicts_with_all = OTHER_TRAFFIC, conflicts_with = "outage")]
+    pub overload: bool,
 
     /// Drive no traffic, and stay up for curl.
     #[arg(long)]

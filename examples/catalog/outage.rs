@@ -3,15 +3,13 @@
 //! Warm products were read before the run. A cold one is read once, so only the database has it.
 //! A second's requests all finish before the next second starts, so each row's counts are exact.
 
-use std::{collections::HashMap, ops::Range, time::Duration};
+use std::{ops::Range, time::Duration};
 
-use anyhow::{Result, ensure};
-use reqwest::StatusCode;
+use anyhow::{Result, bail, ensure};
 use tokio::task::JoinSet;
 
 use crate::{
-    database::Product,
-    http::{self, Server},
+    reader::{Answer, Reader},
     service::{Caches, Catalog},
 };
 
@@ -42,23 +40,18 @@ struct Second {
 struct Traffic<'a> {
     catalog: &'a Catalog,
     caches: &'a Caches,
-    server: Server,
-    client: reqwest::Client,
-    rows: HashMap<String, Product>,
+    reader: Reader,
 }
 
 /// Prints a row for each second. Fails unless warm products always answer, and all recovers.
 pub async fn run(catalog: &Catalog, caches: &Caches, skus: &[String]) -> Result<()> {
-    let rows = catalog.database.products().await?.into_iter();
     let traffic = Traffic {
         catalog,
         caches,
-        server: Server::start(catalog.clone().router(), Server::ANY_PORT).await?,
-        client: http::client()?,
-        rows: rows.map(|row| (row.sku.clone(), row)).collect(),
+        reader: Reader::start(catalog).await?,
     };
     let (warm, cold) = skus.split_at(WARM_PRODUCTS);
-    tally(warm.iter().map(|sku| traffic.read(sku)).collect()).await?;
+    tally(warm.iter().map(|sku| traffic.reader.read(sku)).collect()).await?;
 
     println!("\nsecond  database  warm: fresh  stale  errors  cold: fresh  errors  SQL queries");
     let (mut warm_errors, mut recovered) = (0, false);
@@ -88,8 +81,8 @@ impl Traffic<'_> {
         let (stale_before, queries_before) = (stale(), self.catalog.database.queries());
         let (mut warm_reads, mut cold_reads) = (JoinSet::new(), JoinSet::new());
         for cold in cold {
-            warm_reads.extend(warm.iter().map(|sku| self.read(sku)));
-            cold_reads.spawn(self.read(cold));
+            warm_reads.extend(warm.iter().map(|sku| self.reader.read(sku)));
+            cold_reads.spawn(self.reader.read(cold));
             tokio::time::sleep(Duration::from_secs(1) / TICKS_PER_SECOND).await;
         }
         Ok(Second {
@@ -99,29 +92,15 @@ impl Traffic<'_> {
             queries: self.catalog.database.queries() - queries_before,
         })
     }
-
-    /// Whether the service gave the product. Any answer but that or a 502 is an error.
-    fn read(&self, sku: &str) -> impl Future<Output = Result<bool>> + use<> {
-        let request = self.client.get(self.server.url("products", sku));
-        let row = self.rows.get(sku).cloned();
-        async move {
-            let response = request.send().await?;
-            if response.status() == StatusCode::BAD_GATEWAY {
-                return Ok(false);
-            }
-            let body = Some(response.error_for_status()?.json().await?);
-            ensure!(body == row, "got {body:?}, not {row:?}");
-            Ok(true)
-        }
-    }
 }
 
-async fn tally(mut reads: JoinSet<Result<bool>>) -> Result<Answers> {
+async fn tally(mut reads: JoinSet<Result<Answer>>) -> Result<Answers> {
     let mut answers = Answers::default();
     while let Some(read) = reads.join_next().await {
         match read?? {
-            true => answers.products += 1,
-            false => answers.errors += 1,
+            Answer::Current => answers.products += 1,
+            Answer::Failed | Answer::Refused | Answer::TimedOut => answers.errors += 1,
+            Answer::Outdated => bail!("got a price that the database never had"),
         }
     }
     Ok(answers)

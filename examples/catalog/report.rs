@@ -52,12 +52,16 @@ impl Run {
         100.0 * hits as f64 / (hits + misses).max(1) as f64
     }
 
-    /// By nearest rank.
     fn percentile_ms(&self, percent: usize) -> f64 {
-        let rank = (self.latencies.len() * percent).div_ceil(100);
-        let latency = self.latencies.get(rank.saturating_sub(1));
-        latency.map_or(0.0, |latency| latency.as_secs_f64() * 1e3)
+        percentile(&self.latencies, percent).as_secs_f64() * 1e3
     }
+}
+
+/// By nearest rank, of latencies that are shortest first. It is zero if there are none.
+pub fn percentile(latencies: &[Duration], percent: usize) -> Duration {
+    let rank = (latencies.len() * percent).div_ceil(100);
+    let latency = latencies.get(rank.saturating_sub(1));
+    latency.copied().unwrap_or_default()
 }
 
 /// An error and its causes, whatever the text that they quote.

@@ -15,7 +15,7 @@ use axum::{
     routing::get,
 };
 use cortado::{
-    AsyncCache, AsyncLoadingCache, Builder, Clock, ConfigError, Op, Stats,
+    AsyncCache, AsyncLoadingCache, Builder, Clock, ConfigError, ErrorKind, Op, Stats,
     redis::{Tier, TierStats},
 };
 use serde::{Deserialize, Serialize};
@@ -178,12 +178,19 @@ fn found<T>(value: Option<T>) -> Reply<T> {
 
 enum Failure {
     NotFound,
-    Origin(String),
+    Origin(StatusCode, String),
 }
 
-impl<E: std::error::Error> From<E> for Failure {
+impl<E: std::error::Error + 'static> From<E> for Failure {
     fn from(error: E) -> Self {
-        Self::Origin(error.to_string())
+        // A client can then tell "try again later" from an origin that is broken.
+        let cache_error = (&error as &dyn std::error::Error).downcast_ref();
+        let status = match cache_error.map(cortado::Error::kind) {
+            Some(ErrorKind::Overloaded) => StatusCode::SERVICE_UNAVAILABLE,
+            Some(ErrorKind::Timeout) => StatusCode::GATEWAY_TIMEOUT,
+            _ => StatusCode::BAD_GATEWAY,
+        };
+        Self::Origin(status, error.to_string())
     }
 }
 
@@ -191,7 +198,7 @@ impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let (status, error) = match self {
             Self::NotFound => (StatusCode::NOT_FOUND, "not found".to_owned()),
-            Self::Origin(error) => (StatusCode::BAD_GATEWAY, error),
+            Self::Origin(status, error) => (status, error),
         };
         (status, Json(json!({ "error": error }))).into_response()
     }

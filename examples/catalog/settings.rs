@@ -29,6 +29,9 @@ impl Settings {
         if options.outage {
             settings = settings.with_toml(include_str!("outage.toml"))?;
         }
+        if options.overload {
+            settings = settings.with_toml(include_str!("overload.toml"))?;
+        }
         if let Some(path) = &options.config {
             let layered = read_text(path).and_then(|text| settings.with_toml(&text));
             settings = layered.with_context(|| format!("config {}", path.display()))?;
