@@ -93,7 +93,7 @@ pub(crate) struct Watch<T, S = ()> {
 }
 
 impl<T, S> Watch<T, S> {
-    pub(crate) fn latch(&self) -> &Latch<T, S> {
+    pub(crate) fn latch(&self) -> &Arc<Latch<T, S>> {
         &self.latch
     }
 

@@ -30,6 +30,8 @@ pub(crate) trait Janitor: Send + Sync {
     fn summon(&self) -> bool;
     /// Drops `then` after `delay` of tokio's time, or at once if no runtime can wait for that.
     fn drop_after(&self, delay: Duration, then: Box<dyn Send>);
+    /// Runs a task, if there is a runtime for it.
+    fn spawn(&self, task: BoxFuture<'static, ()>);
     /// The cache is gone.
     fn dismiss(&self);
 }

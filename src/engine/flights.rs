@@ -38,6 +38,16 @@ pub(crate) struct Ticket {
 }
 
 impl Ticket {
+    pub(super) fn of(hash: KeyHash, id: LoadId) -> Self {
+        let (since, slow_time) = (None, Tick::NEVER);
+        Self {
+            hash,
+            id,
+            since,
+            slow_time,
+        }
+    }
+
     pub(crate) fn slow_at(&self) -> Option<SlowAt> {
         (self.slow_time != Tick::NEVER).then_some(SlowAt {
             time: self.slow_time,
@@ -256,7 +266,10 @@ impl<K, V> Flights<K, V> {
     /// The loads of a key's fenced flights, and of any other key with the very same hash.
     pub(super) fn fenced_loads(&self, hash: KeyHash) -> impl Iterator<Item = LoadId> {
         let of_key = (hash.0, LoadId::MIN)..=(hash.0, LoadId::MAX);
-        self.fenced.range(of_key).map(|(_, flight)| flight.load)
+        let flights = self.fenced.range(of_key).map(|(_, flight)| flight);
+        // A thread's load has no permit.
+        let limited = flights.filter(|flight| flight.pilot != Pilot::Thread);
+        limited.map(|flight| flight.load)
     }
 
     /// The flight that is held until a load with this hash ends.

@@ -1,26 +1,34 @@
 //! The end of a load. Storing its value and ending its flight are one step under the stripe lock,
 //! so there is no moment at which a fenced load could still store.
 
+use std::pin::pin;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
+
+use futures_util::future::select;
 
 use super::columns::Terms;
 use super::failure::Leftovers;
 use super::flights::{Pilot, Ticket};
+use super::load_id::LoadId;
 use super::past::Past;
 use super::rules::Placement;
 use super::store::{Stripe, StripeGuard};
 use super::trust::Warrant;
-use super::waiter::{Answer, FlightLatch, Outcome, share};
+use super::waiter::{Answer, FlightLatch, Outcome, Progress, share};
 use super::write::Aftermath;
 use super::{CacheKey, CacheValue, Engine};
 use crate::error::{Error, LoadError, OldValue};
+use crate::latch::Watch;
 use crate::panics::{Panic, contain, discard};
 use crate::policy::KeyHash;
-use crate::time::Tick;
+use crate::time::{Span, Tick};
 
 /// A waiter that was asked to lead and has not by now may never be polled, so all are asked.
 const LEADER_PATIENCE: Duration = Duration::from_millis(10);
+
+/// A flight is held for at most this fraction of `load_timeout`.
+const HOLD_SHARE: u64 = 4;
 
 /// Ends a flight that has no leader when this is dropped, which makes all its waiters ask again.
 struct Vacancy<K, V> {
@@ -100,6 +108,26 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         self.find_leader(ticket, |_| true);
     }
 
+    /// Sees that a held flight gets a leader while it has most of its time left.
+    pub(super) fn release_later(
+        &self,
+        hash: KeyHash,
+        id: LoadId,
+        ended: Watch<Outcome<V>, Progress>,
+    ) {
+        let (engine, clock) = (self.this.clone(), self.clock().clone());
+        let until = clock.now() + Span(self.load_timeout().0 / HOLD_SHARE);
+        let release = async move {
+            select(pin!(clock.sleep_until(until)), ended).await;
+            if let Some(engine) = engine.upgrade() {
+                engine.find_leader(Ticket::of(hash, id), |pilot| pilot == Pilot::Held);
+            }
+        };
+        if let Some(janitor) = &self.janitor {
+            janitor.spawn(Box::pin(release));
+        }
+    }
+
     fn find_leader(&self, ticket: Ticket, needs_one: fn(Pilot) -> bool) {
         let mut stripe = self.store.stripe(ticket.hash).write();
         let flight = stripe.flights.of(&ticket);
@@ -111,8 +139,9 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
             flight.pilot = Pilot::Vacant;
             flight.vacancies = flight.vacancies.wrapping_add(1);
             let (latch, number) = (flight.latch(), flight.vacancies);
-            drop(stripe);
             latch.ask_for_leader();
+            drop(stripe);
+            latch.wake_one();
             let engine = self.this.clone();
             let vacancy = Box::new(Vacancy {
                 engine,

@@ -6,12 +6,12 @@
 use std::sync::Arc;
 
 use super::flights::{Flight, Pilot, Ticket};
-use super::limiter::{Limiter, Need, Permit};
+use super::limiter::{Limiter, Need};
 use super::load_id::LoadId;
-use super::store::Stripe;
+use super::store::{Stripe, StripeGuard};
 use super::tags::Tags;
 use super::waiter::{Answer, FlightLatch, Outcome, Progress, SlowAt, Waiter};
-use super::waits::{self, Wait};
+use super::waits::{self, Admission, Wait};
 use super::{CacheKey, CacheValue, Engine};
 use crate::error::{Error, ErrorKind};
 use crate::latch::Watch;
@@ -83,7 +83,31 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         means: Result<R, ErrorKind>,
     ) -> Boarding<V, R> {
         let tags = self.tags_of(key);
-        let mut stripe = self.store.stripe(hash).write();
+        let stripe = self.store.stripe(hash).write();
+        let boarding = self.board_locked(stripe, hash, key, tags, (pilot, hold), means);
+        self.limit_hold(&boarding);
+        boarding
+    }
+
+    #[inline]
+    fn limit_hold<R>(&self, boarding: &Boarding<V, R>) {
+        if let Boarding::Join(waiter) = boarding
+            && let Some((hash, id)) = waiter.began_hold
+        {
+            self.release_later(hash, id, waiter.watch());
+        }
+    }
+
+    #[inline]
+    fn board_locked<R>(
+        &self,
+        mut stripe: StripeGuard<'_, K, V>,
+        hash: KeyHash,
+        key: &K,
+        tags: Tags,
+        (pilot, hold): (Pilot, Hold),
+        means: Result<R, ErrorKind>,
+    ) -> Boarding<V, R> {
         if let Some(found) = stripe.table.get(hash, key)
             && self.serves(&found, self.lifetimes.now())
         {
@@ -158,6 +182,8 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         if let Boarding::Lead { old, .. } = &mut boarding {
             *old = current.take();
         }
+        drop(stripe);
+        self.limit_hold(&boarding);
         boarding
     }
 
@@ -216,7 +242,9 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
         }
         if let Some(earlier) = earlier {
             flight.hold(earlier, self.clock().now());
-            return Boarding::Join(self.join(flight));
+            let mut waiter = self.join(flight);
+            waiter.began_hold = Some((hash, flight.id));
+            return Boarding::Join(waiter);
         }
         let ticket = flight.ticket();
         Boarding::Lead {
@@ -381,7 +409,11 @@ impl<K: CacheKey, V: CacheValue> Engine<K, V> {
 impl<K, V> Engine<K, V> {
     /// A load's permit or its place in the queue, in a cache that limits its loads.
     #[inline]
-    pub(crate) fn request_permit(&self, id: LoadId, need: Need) -> Result<Option<Permit>, Error> {
+    pub(crate) fn request_permit(
+        &self,
+        id: LoadId,
+        need: Need,
+    ) -> Result<Option<Admission>, Error> {
         let request = |limiter: &Arc<Limiter>| waits::request_permit(limiter, id, need);
         self.limiter.as_ref().map(request).transpose()
     }

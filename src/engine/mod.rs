@@ -63,7 +63,7 @@ pub(crate) use self::fleet::*;
 pub(crate) use self::flights::{Pilot, Ticket};
 pub(crate) use self::inspect::End;
 pub(crate) use self::landing::Loaded;
-pub(crate) use self::limiter::{Need, Permit};
+pub(crate) use self::limiter::Need;
 pub(crate) use self::load::{Boarding, Hold};
 pub(crate) use self::load_id::LoadId;
 pub(crate) use self::notices::{Listener, Receipt};
@@ -76,7 +76,7 @@ pub(crate) use self::sweep::Cursor;
 #[cfg(feature = "snapshot")]
 pub(crate) use self::transfer::{Halt, Saved};
 pub(crate) use self::waiter::{Answer, Outcome, SlowAt, Waiter};
-pub(crate) use self::waits::Wait;
+pub(crate) use self::waits::{Admission, Wait};
 pub(crate) use self::write_through::WriteTicket;
 
 use self::columns::Layout;

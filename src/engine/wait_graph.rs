@@ -85,6 +85,10 @@ impl<L: Clone> WaitGraph<L> {
         }
     }
 
+    pub(super) fn is_waiting(&self, load: LoadId) -> bool {
+        self.forward.neighbours(load).next().is_some()
+    }
+
     /// A load, and all that wait for it, however indirectly.
     pub(super) fn waiting_for(&self, load: LoadId) -> BTreeSet<LoadId> {
         self.backward.reach(load)

@@ -80,10 +80,9 @@ impl<V> FlightLatch<V> {
         }
     }
 
-    /// Has one waiter ask again, and so take the lead. No lock may be held.
+    /// Has the next waiter that is polled ask again, and so take the lead. One must then be woken.
     pub(super) fn ask_for_leader(&self) {
         self.state().wants_leader.store(true, Ordering::SeqCst);
-        self.wake_one();
     }
 
     pub(super) fn note_leader(&self) {
@@ -107,6 +106,8 @@ pub(crate) struct Waiter<V> {
     pub(crate) slow_at: Option<SlowAt>,
     /// Whether the flight was held when the caller joined it.
     pub(crate) is_held: bool,
+    /// The flight, if this caller is the first that it holds.
+    pub(super) began_hold: Option<(KeyHash, LoadId)>,
 }
 
 impl<V> Waiter<V> {
@@ -118,6 +119,7 @@ impl<V> Waiter<V> {
             wait: None,
             slow_at: None,
             is_held: false,
+            began_hold: None,
         }
     }
 
@@ -132,6 +134,10 @@ impl<V> Waiter<V> {
     pub(crate) fn recorded_as(mut self, wait: Wait) -> Self {
         self.wait.get_or_insert(wait);
         self
+    }
+
+    pub(super) fn watch(&self) -> Watch<Outcome<V>, Progress> {
+        self.outcome.latch().clone().watch()
     }
 
     /// Records the wait, unless that is done. No lock may be held.

@@ -11,7 +11,7 @@
 //! - **Limiters wait for each other:** every holder of each waits for a load in another's queue.
 //!   The loads that have waited longest are admitted over their limit. The holders are idle
 //!   meanwhile, so the origin sees no more than the limit. This is checked at the same moments, and
-//!   when an edge is removed.
+//!   when an edge is removed or a permit given up.
 //!
 //! Each check comes after the change that calls for it, so of two racing changes the later sees
 //! both. A limiter's lock may be held when the graph's is taken, and never the reverse.
@@ -93,17 +93,17 @@ impl Wait {
 
     /// Starts the queued loads that this wait has made part of a deadlock.
     pub(crate) fn unblock(&self) {
-        if self.from.is_none() {
-            return;
+        let Some(from) = self.from else { return };
+        let (waiting, mut awaited) = {
+            let graph = GRAPH.lock();
+            (graph.waiting_for(from), graph.awaited_by(self.to))
+        };
+        awaited.sort_by_key(|awaited| Arc::as_ptr(&awaited.label));
+        for loads in awaited.chunk_by(|one, other| Arc::ptr_eq(&one.label, &other.label)) {
+            let limiter = &loads[0].label;
+            limiter.lend(loads.iter().map(|awaited| awaited.load), &waiting);
+            break_deadlock(limiter);
         }
-        let mut checked: Vec<Arc<Limiter>> = Vec::new();
-        for Awaited { load, label, .. } in queued_under(self.to) {
-            let is_lent = label.lend(load, || GRAPH.lock().waiting_for(load));
-            if !is_lent && !checked.iter().any(|other| Arc::ptr_eq(other, &label)) {
-                checked.push(label);
-            }
-        }
-        checked.iter().for_each(break_deadlock);
     }
 }
 
@@ -122,21 +122,33 @@ impl Drop for Wait {
     }
 }
 
-/// A load's permit or its place in the queue. Its callers' waits must be recorded first.
+/// A load's permit or its place in the queue.
+pub(crate) struct Admission {
+    pub(crate) permit: Permit,
+    /// Dropped second, as the check must follow the release.
+    _check: DeadlockCheck,
+}
+
+struct DeadlockCheck(Arc<Limiter>);
+
+impl Drop for DeadlockCheck {
+    fn drop(&mut self) {
+        break_deadlock(&self.0);
+    }
+}
+
+/// Asks for a permit. The waits of the load's callers must be recorded first.
 pub(super) fn request_permit(
     limiter: &Arc<Limiter>,
     load: LoadId,
     need: Need,
-) -> Result<Permit, Error> {
-    let mut has_loaders = false;
-    let permit = limiter.request(load, need, || {
-        has_loaders = true;
-        GRAPH.lock().waiting_for(load)
-    })?;
-    if has_loaders && permit.is_queued() {
+) -> Result<Admission, Error> {
+    let permit = limiter.request(load, need, || GRAPH.lock().waiting_for(load))?;
+    if permit.is_queued() {
         break_deadlock(limiter);
     }
-    Ok(permit)
+    let _check = DeadlockCheck(permit.limiter().clone());
+    Ok(Admission { permit, _check })
 }
 
 /// The queued loads among `load` and those that it waits for.
@@ -146,17 +158,23 @@ fn queued_under(load: LoadId) -> Vec<Awaited<Arc<Limiter>>> {
     awaited
 }
 
-/// Admits some loads if no permit of this limiter can ever be released. The search usually ends at
-/// its first holder, which waits for nothing.
+/// Admits some loads if no permit of this limiter can ever be released.
 fn break_deadlock(start: &Arc<Limiter>) {
+    if !start.blocks_a_loader() {
+        return;
+    }
     let (mut limiters, mut searched) = (vec![start.clone()], 0);
     let mut blocked = BTreeMap::new();
     while let Some(limiter) = limiters.get(searched).cloned() {
-        if limiter.queued() == 0 {
+        let holders = || {
+            let first = limiter.holder_after(None);
+            std::iter::successors(first, |&last| limiter.holder_after(Some(last)))
+        };
+        // The search usually ends here, at the first holder.
+        if holders().any(|holder| !GRAPH.lock().is_waiting(holder)) {
             return;
         }
-        let first = limiter.holder_after(None);
-        for holder in std::iter::successors(first, |&last| limiter.holder_after(Some(last))) {
+        for holder in holders() {
             let queued = queued_under(holder);
             if queued.is_empty() {
                 return;

@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 use super::call::{Call, until};
 use crate::clock::Clock;
 use crate::engine::LoadId;
-use crate::engine::{Engine, Need, Permit};
+use crate::engine::{Admission, Engine, Need};
 use crate::error::{Error, ErrorKind, LoadError};
 use crate::panics::quietly;
 use crate::telemetry::{Ending, LoadSpan, warn_of_failed_refresh};
@@ -40,7 +40,7 @@ fn need(purpose: Purpose, since: Option<Tick>) -> Need {
 
 pub(super) struct Attempt<F> {
     call: Call<F>,
-    permit: Option<Permit>,
+    permit: Option<Admission>,
     pub(super) purpose: Purpose,
     kind: Kind,
     stage: Stage,
@@ -79,8 +79,9 @@ impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Attempt<F> {
         &mut self,
         engine: &Engine<K, V>,
         purpose: Purpose,
+        since: Option<Tick>,
     ) -> Result<(), LoadError> {
-        let permit = engine.request_permit(self.call.id(), need(purpose, None));
+        let permit = engine.request_permit(self.call.id(), need(purpose, since));
         self.take_permit(engine, permit.map_err(LoadError::of)?);
         Ok(())
     }
@@ -97,9 +98,13 @@ impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Attempt<F> {
     }
 
     #[inline]
-    fn take_permit<K, V>(&mut self, engine: &Engine<K, V>, permit: Option<Permit>) {
+    fn take_permit<K, V>(&mut self, engine: &Engine<K, V>, permit: Option<Admission>) {
         self.permit = permit;
-        if !self.permit.as_ref().is_some_and(Permit::is_queued) {
+        if !self
+            .permit
+            .as_ref()
+            .is_some_and(|asked| asked.permit.is_queued())
+        {
             self.begin(engine);
         }
     }
@@ -170,7 +175,7 @@ impl<T, F: Future<Output = Result<T, LoadError>> + Unpin> Attempt<F> {
     {
         let is_timed = deadline != Tick::NEVER;
         while self.is_queued()
-            && let Some(permit) = &mut self.permit
+            && let Some(Admission { permit, .. }) = &mut self.permit
         {
             let turn = until(clock, deadline, poll_fn(|cx| permit.poll_turn(cx))).await;
             let engine = engine().ok_or_else(|| LoadError::new(ErrorKind::Cancelled))?;

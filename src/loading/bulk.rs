@@ -1,22 +1,26 @@
 //! The path of a call for many keys: take what is cached, join what is loading, and lead the rest.
 
 use std::collections::{HashMap, HashSet};
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::StreamExt;
+use futures_util::future::select;
 use futures_util::stream::FuturesUnordered;
 use tokio::task::coop;
 
 use super::Loads;
 use super::call::LoadFuture;
+use super::job::Flights;
 use super::loader::Origin;
 use super::manifest::Manifest;
-use super::patient::Patient;
+use super::patient::{Patient, SlowTimer};
 use super::relay::relay_all;
 use super::runtime::Runtime;
 use super::waiting::Occasion;
 use crate::engine::{
-    Boarding, CacheKey, CacheValue, Engine, Freshness, Hold, Outcome, Pilot, Waiter,
+    Boarding, CacheKey, CacheValue, Engine, Freshness, Hold, Outcome, Pilot, Ticket, Waiter,
 };
 use crate::error::{Error, ErrorKind};
 use crate::panics::contain;
@@ -113,14 +117,12 @@ impl<K: CacheKey, V: CacheValue> Loads<'_, K, V> {
             let can_load = load.as_ref().map(|_| ()).ok_or(ErrorKind::Cancelled);
             match self.gather_all(keys, &mut gathering, can_load) {
                 Some((manifest, runtime)) if self.engine.shares_values() => {
-                    relay_all(
-                        self.engine,
-                        runtime,
-                        manifest,
-                        &mut load,
-                        gathering.occasion,
-                    )
-                    .await;
+                    let tickets = Flights::<K, V>::tickets(&manifest);
+                    let mut slow = SlowTimer::new({ tickets }.find_map(Ticket::slow_at));
+                    let occasion = gathering.occasion;
+                    let relay = relay_all(self.engine, runtime, manifest, &mut load, occasion);
+                    // A relay that is dropped calls the closure at once.
+                    select(pin!(relay), poll_fn(|cx| slow.poll(self, cx))).await;
                 }
                 Some((manifest, runtime)) => {
                     if let Some(load) = load.take() {

@@ -9,6 +9,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::task::Poll;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tokio::runtime::Handle;
 
 use super::runtime::{Runtime, Runtimes, sleep, yield_now};
@@ -170,6 +171,12 @@ impl Janitor for Task {
                 sleep(delay).await;
                 drop(then);
             });
+        }
+    }
+
+    fn spawn(&self, task: BoxFuture<'static, ()>) {
+        if let Ok(runtime) = self.runtime() {
+            runtime.spawn(task);
         }
     }
 

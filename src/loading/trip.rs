@@ -217,7 +217,13 @@ impl<K: CacheKey, V: CacheValue> Trip<K, V> {
             let engine =
                 (self.engine.upgrade()).ok_or_else(|| LoadError::new(ErrorKind::Cancelled))?;
             let purposes = self.legs.iter().map(|leg| engine.purpose_of(&leg.ticket));
-            attempt.seek_permit(&engine, purposes.min().unwrap_or(Purpose::Demand))?;
+            let purpose = purposes.min().unwrap_or(Purpose::Demand);
+            let due = self.legs.iter().filter_map(|leg| leg.ticket.since).min();
+            attempt.seek_permit(
+                &engine,
+                purpose,
+                due.filter(|_| purpose == Purpose::Background),
+            )?;
             attempt.time_from(self.clock.now());
             self.clock.now() + engine.load_timeout()
         };

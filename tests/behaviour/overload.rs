@@ -463,6 +463,53 @@ async fn g2_time_held_back_behind_a_key_s_own_loads_counts_toward_the_timeout() 
 }
 
 #[tokio::test(start_paused = true)]
+async fn g2_a_caller_is_held_back_for_a_quarter_of_the_timeout_at_most() {
+    let cache = roomy!(AsyncCache, max_concurrent_loads(8), load_timeout(secs(8)));
+    let _never_polled = [(); 2].map(|()| {
+        let call = waiting(cache.get_with_inline(KEY, std::future::pending()));
+        cache.invalidate(KEY);
+        call
+    });
+    let began = Instant::now();
+    assert_eq!(Origin::default().through(&cache, KEY).await.unwrap(), FIRST);
+    assert_eq!(began.elapsed(), secs(2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn g17_the_origin_stays_busy_between_the_waves_of_an_overload() {
+    let mut run = Run::new(Setup { limit: 4, ..USUAL });
+    for _ in 0..12 {
+        (0..400).for_each(|_| run.miss());
+        sleep(secs(5)).await;
+    }
+    assert!(run.goodput(secs(0)) >= 0.97);
+    assert!(run.cache.stats().loads_queued <= 800);
+}
+
+#[tokio::test(start_paused = true)]
+async fn g17_requests_that_need_several_loads_are_served_whole() {
+    let origin = Origin::default();
+    origin.set_latency(millis(100));
+    let cache = loading!(origin.clone(), max_concurrent_loads(32));
+    let mut requests = Vec::new();
+    // Twice what the origin can do, for 15 s.
+    for first in (0..9_600).step_by(10) {
+        let cache = cache.clone();
+        let request = async move { timeout(secs(1), cache.get_all(first..first + 10)).await };
+        requests.push(tokio::spawn(request));
+        sleep(millis(15)).await;
+    }
+    let mut served = 0;
+    for request in requests {
+        served += u32::from(matches!(request.await.unwrap(), Ok(Ok(_))));
+    }
+    assert!(
+        served >= 440,
+        "{served} of the 461 that the origin could serve"
+    );
+}
+
+#[tokio::test(start_paused = true)]
 async fn g12_a_queued_load_that_nobody_can_use_is_dropped() {
     for way in [Way::Single, Way::Bulk] {
         for (leaves, is_fenced) in [(true, true), (true, false), (false, true)] {

@@ -21,6 +21,8 @@ const MIN_WINDOW: Span = Span::from_millis(1_000);
 /// One stretch of time in which loads for callers have been queued throughout.
 pub(super) struct Backlog {
     since: Tick,
+    last_arrival: Tick,
+    longest_lull: Span,
     window_began: Tick,
     arrived: usize,
     started: usize,
@@ -31,6 +33,8 @@ impl Backlog {
     pub(super) fn new(now: Tick) -> Self {
         Self {
             since: now,
+            last_arrival: now,
+            longest_lull: Span(0),
             window_began: now,
             arrived: 0,
             started: 0,
@@ -47,6 +51,11 @@ impl Backlog {
         self.growing_windows >= GROWING_WINDOWS
     }
 
+    /// The longest time between two arrivals.
+    pub(super) fn longest_lull(&self) -> Span {
+        self.longest_lull
+    }
+
     pub(super) fn count_start(&mut self) {
         self.started += 1;
     }
@@ -61,6 +70,8 @@ impl Backlog {
             (self.window_began, self.arrived, self.started) = (now, 0, 0);
         }
         self.arrived += 1;
+        self.longest_lull = self.longest_lull.max(now.since(self.last_arrival));
+        self.last_arrival = now;
     }
 
     /// With slow loads a window lasts until each permit has changed hands, since until then the

@@ -139,17 +139,19 @@ impl State {
         }
     }
 
-    /// Makes `id` a borrower, if one of `waiting` runs on a permit.
-    fn borrow(&mut self, id: LoadId, waiting: BTreeSet<LoadId>) -> bool {
-        let holder_of = |load| match self.holders.contains_key(&load) {
-            true => Some(load),
-            false => self.lenders.get(&load).copied(),
-        };
-        let Some(holder) = waiting.into_iter().find_map(holder_of) else {
-            return false;
-        };
+    /// The holder of the permit that one of these loads runs on.
+    fn holder_among(&self, loads: &BTreeSet<LoadId>) -> Option<LoadId> {
+        loads
+            .iter()
+            .find_map(|load| match self.holders.contains_key(load) {
+                true => Some(*load),
+                false => self.lenders.get(load).copied(),
+            })
+    }
+
+    fn borrow(&mut self, id: LoadId, holder: LoadId) {
         self.lenders.insert(id, holder);
-        self.borrowers.insert((holder, id))
+        self.borrowers.insert((holder, id));
     }
 
     fn release(&mut self, id: LoadId, now: Tick, turns: &mut Turns) {
@@ -249,7 +251,9 @@ impl Limiter {
                 (class, now, since.unwrap_or(now) + timeout)
             }
         };
-        if callers.is_some_and(|callers| callers.loaders > 0) && state.borrow(id, waiting()) {
+        let is_nested = callers.is_some_and(|callers| callers.loaders > 0);
+        if is_nested && let Some(holder) = state.holder_among(&waiting()) {
+            state.borrow(id, holder);
             return Ok(permit(None));
         }
         if state.has_room() {
@@ -271,6 +275,8 @@ impl Limiter {
             id,
             class,
             deadline,
+            task: tokio::task::try_id(),
+            is_nested,
             signal: signal.clone(),
         };
         state.queue.push(load, time);
@@ -284,15 +290,18 @@ impl Limiter {
         callers.all += 1;
         callers.loaders += usize::from(caller == Caller::Loader);
         if state.queue.get(id).is_some() {
+            state.queue.set_nested(id, callers.loaders > 0);
             state.queue.want(id, &state.limits, self.clock.now());
         }
     }
 
     pub(super) fn remove_caller(&self, id: LoadId, caller: Caller) {
-        let mut state = self.state.lock();
+        let mut guard = self.state.lock();
+        let state = &mut *guard;
         if let Entry::Occupied(mut callers) = state.callers.entry(id) {
             callers.get_mut().all -= 1;
             callers.get_mut().loaders -= usize::from(caller == Caller::Loader);
+            state.queue.set_nested(id, callers.get().loaders > 0);
             if callers.get().all == 0 {
                 callers.remove();
                 state.queue.abandon(id);
@@ -300,16 +309,25 @@ impl Limiter {
         }
     }
 
-    /// Starts a queued load on the permit of one of `waiting`, and returns whether it could.
-    pub(super) fn lend(&self, id: LoadId, waiting: impl FnOnce() -> BTreeSet<LoadId>) -> bool {
+    /// Starts those of `ids` that are queued here on the permit of one of `waiting`, if it has one.
+    pub(super) fn lend(&self, ids: impl Iterator<Item = LoadId>, waiting: &BTreeSet<LoadId>) {
         let mut turns = Turns::default();
         let mut state = self.state.lock();
-        let is_lent = state.queue.get(id).is_some() && state.borrow(id, waiting());
-        if is_lent && let Some(load) = state.queue.remove(id) {
-            let deadline = load.deadline.min(self.clock.now() + state.limits.timeout);
-            turns.0.push((load.signal, Ok(deadline)));
+        let Some(holder) = state.holder_among(waiting) else {
+            return;
+        };
+        let latest = self.clock.now() + state.limits.timeout;
+        for id in ids {
+            if let Some(load) = state.queue.remove(id) {
+                state.borrow(id, holder);
+                turns.0.push((load.signal, Ok(load.deadline.min(latest))));
+            }
         }
-        is_lent
+    }
+
+    /// Whether a loader waits for a load that is queued here.
+    pub(super) fn blocks_a_loader(&self) -> bool {
+        self.state.lock().queue.has_nested()
     }
 
     /// Walks the holders without keeping the lock.
@@ -345,6 +363,10 @@ pub(crate) struct Permit {
 }
 
 impl Permit {
+    pub(super) fn limiter(&self) -> &Arc<Limiter> {
+        &self.limiter
+    }
+
     pub(crate) fn is_queued(&self) -> bool {
         self.turn.is_some()
     }

@@ -4,8 +4,13 @@
 //! caller has gone or its time has run out, and so serves nobody. So once the queue stands, the
 //! newest load goes first, and once that has proved to be overload, the old ones are refused. This
 //! is adaptive LIFO with CoDel (Maurer, "Fail at Scale", 2015), with a longer look before shedding.
+//!
+//! A request that needs several loads is served only if all are. So once one load of a task has had
+//! its turn, that task's others follow.
 
 use std::collections::BTreeMap;
+
+use tokio::task;
 
 use super::backlog::Backlog;
 use super::limits::Limits;
@@ -15,10 +20,12 @@ use crate::time::{Span, Tick};
 
 /// Under overload a load is refused after this long: enough to keep the permits busy through a lull.
 const SHED_AFTER: Span = Span::from_millis(500);
-/// Or after this many load times, if that is longer.
+/// Or after this many load times, or the longest lull in arrivals, if either is longer.
 const SHED_AFTER_LOADS: u64 = 5;
 /// Refreshes that callers would otherwise keep out for good get one turn in this many: about 3%.
 const TURNS_PER_REFRESH: u32 = 32;
+/// The most loads of one task that go in a row: more than a request needs, and less than a scan.
+const LONGEST_RUN: u32 = 128;
 
 /// In the order of service.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,6 +47,10 @@ pub(super) struct Queued<T> {
     pub(super) class: Class,
     /// `Tick::NEVER` for a refresh, whose timeout starts with its turn.
     pub(super) deadline: Tick,
+    /// The task that asked for it.
+    pub(super) task: Option<task::Id>,
+    /// Whether another load's loader waits for it.
+    pub(super) is_nested: bool,
     pub(super) signal: T,
 }
 
@@ -47,6 +58,11 @@ pub(super) struct Queue<T> {
     loads: BTreeMap<LoadId, (Rank, Queued<T>)>,
     /// One for each class.
     orders: [BTreeMap<Rank, LoadId>; 3],
+    /// The wanted loads of each task.
+    by_task: BTreeMap<(task::Id, Rank), LoadId>,
+    /// The task whose loads are going in a row, and how many have.
+    run: Option<(task::Id, u32)>,
+    nested: usize,
     ranks_given: u64,
     backlog: Option<Backlog>,
     load_time: LoadTime,
@@ -58,6 +74,9 @@ impl<T> Queue<T> {
         Self {
             loads: BTreeMap::new(),
             orders: Default::default(),
+            by_task: BTreeMap::new(),
+            run: None,
+            nested: 0,
             ranks_given: 0,
             backlog: None,
             load_time: LoadTime::default(),
@@ -71,6 +90,17 @@ impl<T> Queue<T> {
 
     pub(super) fn get(&self, id: LoadId) -> Option<&Queued<T>> {
         self.loads.get(&id).map(|(_, load)| load)
+    }
+
+    /// Whether a loader waits for any of the loads.
+    pub(super) fn has_nested(&self) -> bool {
+        self.nested > 0
+    }
+
+    pub(super) fn set_nested(&mut self, id: LoadId, is_nested: bool) {
+        if let Some((rank, load)) = self.unlink(id) {
+            self.link(rank, Queued { is_nested, ..load });
+        }
     }
 
     pub(super) fn record_load_time(&mut self, took: Span) {
@@ -127,7 +157,7 @@ impl<T> Queue<T> {
     /// Takes out the load whose turn it is.
     pub(super) fn pop(&mut self, limits: &Limits, now: Tick) -> Option<Queued<T>> {
         let wanted = match self.is_standing(now) {
-            true => self.newest(Class::Wanted),
+            true => self.next_of_run().or_else(|| self.newest(Class::Wanted)),
             false => self.oldest(Class::Wanted),
         };
         let for_caller = wanted.or_else(|| self.oldest(Class::Abandoned));
@@ -144,7 +174,23 @@ impl<T> Queue<T> {
         if let Some(backlog) = &mut self.backlog {
             backlog.count_start();
         }
-        self.remove(next.1)
+        let continues = self.next_of_run() == Some(next);
+        let load = self.remove(next.1)?;
+        if load.class == Class::Wanted {
+            let length = self
+                .run
+                .filter(|_| continues)
+                .map_or(1, |(_, gone)| gone + 1);
+            self.run = load.task.map(|task| (task, length));
+        }
+        Some(load)
+    }
+
+    fn next_of_run(&self) -> Option<(Tick, LoadId)> {
+        let (task, _) = self.run.filter(|&(_, length)| length < LONGEST_RUN)?;
+        let all = (task, (Tick::ZERO, 0))..=(task, (Tick::NEVER, u64::MAX));
+        let newest = self.by_task.range(all).next_back();
+        newest.map(|(&(_, (time, _)), &id)| (time, id))
     }
 
     /// Whether a load with this deadline would only waste the origin's time.
@@ -155,6 +201,8 @@ impl<T> Queue<T> {
     /// Takes out a load that will get no useful turn, so that its callers need not wait to hear it.
     pub(super) fn shed(&mut self, now: Tick) -> Option<Queued<T>> {
         let longest_wait = SHED_AFTER.max(self.load_time.mean().times(SHED_AFTER_LOADS));
+        let lull = self.backlog.as_ref().map(Backlog::longest_lull);
+        let longest_wait = longest_wait.max(lull.unwrap_or_default());
         let is_hopeless = |&(asked, id): &(Tick, LoadId)| {
             (self.is_overloaded() && now.since(asked) > longest_wait)
                 || (self.get(id)).is_some_and(|load| self.is_too_late(load.deadline, now))
@@ -203,12 +251,20 @@ impl<T> Queue<T> {
 
     fn link(&mut self, rank: Rank, load: Queued<T>) {
         self.orders[load.class as usize].insert(rank, load.id);
+        if let (Class::Wanted, Some(task)) = (load.class, load.task) {
+            self.by_task.insert((task, rank), load.id);
+        }
+        self.nested += usize::from(load.is_nested);
         self.loads.insert(load.id, (rank, load));
     }
 
     fn unlink(&mut self, id: LoadId) -> Option<(Rank, Queued<T>)> {
         let (rank, load) = self.loads.remove(&id)?;
         self.orders[load.class as usize].remove(&rank);
+        if let Some(task) = load.task {
+            self.by_task.remove(&(task, rank));
+        }
+        self.nested -= usize::from(load.is_nested);
         Some((rank, load))
     }
 }
