@@ -10,6 +10,7 @@
 
 use super::entries::Node;
 use super::epoch::Epochs;
+use super::guard::Standing;
 use super::history::{Return, Side};
 use super::learner::Verdict;
 use super::popularity::{Counting, Popularity};
@@ -23,6 +24,8 @@ pub(super) const COUNTING: Counting = Counting {
 };
 /// Entries that a side gains for a key that it nearly kept.
 const STEP: f64 = 2.0;
+/// Entries that the window gains, while behind LRU, for a key that LRU would have hit.
+const CATCH_UP_STEP: f64 = 4.0;
 /// Entries that the window loses for a key that was far out of its reach, so that it cannot stick.
 const DRIFT: f64 = 0.04;
 /// The window nearly kept a key that returns within a tenth of the capacity in evictions.
@@ -35,11 +38,15 @@ const MIN_REACH: u64 = 4;
 const NOISE: i16 = 1;
 
 /// Learns from a key that came back to a cache that holds `full_count` entries when full.
-pub(super) fn adapt(split: &mut Split, key: Return, full_count: u64) {
+pub(super) fn adapt(split: &mut Split, key: Return, standing: Standing, full_count: u64) {
     let is_near = |divisor| key.distance <= MIN_REACH.max(full_count / divisor);
     let entries = match key.side {
         Side::Window if is_near(WINDOW_REACH_DIVISOR) => STEP,
-        Side::Window => -DRIFT,
+        Side::Window => match standing {
+            Standing::Level => -DRIFT,
+            Standing::Behind => return,
+            Standing::BehindOnThisKey => CATCH_UP_STEP,
+        },
         Side::Main if is_near(MAIN_REACH_DIVISOR) => -STEP,
         Side::Main => return,
     };
@@ -84,7 +91,7 @@ mod tests {
         candidate.used_before = Stamp(used_before.unwrap_or(9));
         victim.used = Stamp(5);
         let mut epochs = Epochs::default();
-        (0..9).for_each(|_| epochs.count_insertion(1));
+        (0..9).for_each(|_| _ = epochs.count_insertion(1));
         let duels = (0..1_280).map(|_| judge(&mut popularity, &candidate, &victim, &epochs));
         duels.filter(|&outcome| outcome == verdict).count()
     }
@@ -128,7 +135,7 @@ mod tests {
             distance,
             used,
         };
-        (0..times).for_each(|_| adapt(&mut split, key, 1_000));
+        (0..times).for_each(|_| adapt(&mut split, key, Standing::Level, 1_000));
         split.window()
     }
 

@@ -40,20 +40,26 @@ impl Epochs {
         age(one) < age(other)
     }
 
+    /// Says whether that ended the epoch.
     #[inline]
-    pub(super) fn count_insertion(&mut self, full_count: u64) {
+    pub(super) fn count_insertion(&mut self, full_count: u64) -> bool {
         self.insertions += 1;
-        if self.insertions >= full_count / EPOCHS_PER_TURNOVER {
+        let has_ended = self.insertions >= full_count / EPOCHS_PER_TURNOVER;
+        if has_ended {
             self.advance();
         }
+        has_ended
     }
 
+    /// Says whether that ended the epoch.
     #[inline]
-    pub(super) fn count_hits(&mut self, hits: u64, full_count: u64) {
+    pub(super) fn count_hits(&mut self, hits: u64, full_count: u64) -> bool {
         self.hits = self.hits.saturating_add(hits);
-        if self.hits >= full_count.saturating_mul(HITS_PER_ENTRY) {
+        let has_ended = self.hits >= full_count.saturating_mul(HITS_PER_ENTRY);
+        if has_ended {
             self.advance();
         }
+        has_ended
     }
 
     fn advance(&mut self) {
@@ -72,7 +78,7 @@ mod tests {
     fn an_epoch_ends_by_insertions_or_by_hits_whichever_is_first() {
         let mut epochs = Epochs::default();
         epochs.count_hits(1_279, 80);
-        (0..9).for_each(|_| epochs.count_insertion(80));
+        (0..9).for_each(|_| _ = epochs.count_insertion(80));
         assert_eq!(epochs.current(), Epoch(0));
         epochs.count_insertion(80);
         epochs.count_hits(1_279, 80);

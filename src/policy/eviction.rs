@@ -10,6 +10,7 @@ use super::epoch::{Epoch, Epochs};
 use super::history::Side;
 use super::learner::{Learner, Verdict};
 use super::popularity::Popularity;
+use super::recency::Recency;
 use super::split::Split;
 use super::{Address, Bound, EntryId, Put, Slot, Weight};
 use crate::values::EvictionPolicy;
@@ -61,31 +62,50 @@ impl Eviction {
 
     #[inline]
     pub(super) fn count_hits(&mut self, hits: u64) {
-        self.epochs.count_hits(hits, self.full_count);
+        if self.epochs.count_hits(hits, self.full_count) {
+            self.begin_epoch();
+        }
+    }
+
+    #[cold]
+    fn begin_epoch(&mut self) {
+        if let Some(recency) = self.recency() {
+            recency.advance();
+        }
     }
 
     #[inline(always)]
     pub(super) fn insert(&mut self, entries: &mut Entries, put: Put) {
         let mut node = Node::new(put.address);
         node.used = self.epochs.stamp();
+        let weight = self.counted(put.weight);
         if let Some(learner) = &mut self.learner {
             learner
                 .popularity
                 .count_new(node.hash, entries, self.full_count);
-            if learner.note_miss(&mut node, &mut self.split, self.full_count) {
+            if learner.note_miss(&mut node, weight, &mut self.split, self.full_count) {
                 self.trim_protected(entries);
             }
         }
         let place = self.place_for(put.weight, Place::Window);
         entries.insert(put.address.id.slot, node, put.weight, place);
         self.measure(entries);
-        self.epochs.count_insertion(self.full_count);
+        if self.epochs.count_insertion(self.full_count) {
+            self.begin_epoch();
+        }
     }
 
     /// Gives an entry its new generation and weight, and counts that as a use.
     pub(super) fn update(&mut self, entries: &mut Entries, put: Put) {
         let EntryId { slot, generation } = put.address.id;
+        let (before, after) = (entries.weight(slot), self.counted(put.weight));
         let mut node = entries.remove(slot);
+        // LRU would store the value whether it held the key or not, so a write scores nothing.
+        let used = std::mem::replace(&mut node.used, self.epochs.stamp());
+        if let Some(recency) = self.recency() {
+            recency.remove(used, before);
+            recency.add(after);
+        }
         node.generation = generation;
         let queue = match node.place() {
             Place::Probation | Place::Protected => Place::Protected,
@@ -98,12 +118,13 @@ impl Eviction {
 
     #[inline]
     pub(super) fn touch(&mut self, entries: &mut Entries, slot: Slot) {
+        let weight = entries.weight(slot);
         let node = entries.node_mut(slot);
-        node.used = self.epochs.stamp();
+        let used = std::mem::replace(&mut node.used, self.epochs.stamp());
         let (hash, place) = (node.hash, node.place());
         if let Some(learner) = &mut self.learner {
             learner.popularity.count(hash, entries, self.full_count);
-            learner.note_hit(&mut self.split, self.full_count);
+            learner.note_hit(used, weight, &mut self.split, self.full_count);
         }
         match place {
             Place::Window => entries.move_to(slot, Place::Window),
@@ -208,14 +229,20 @@ impl Eviction {
         }
     }
 
-    /// Where an entry of this weight belongs, if it would otherwise go to `queue`.
+    /// What an entry of this weight counts for against the capacity.
     #[inline]
-    fn place_for(&self, weight: Weight, queue: Place) -> Place {
-        match if self.is_weighted {
+    fn counted(&self, weight: Weight) -> Weight {
+        if self.is_weighted {
             weight
         } else {
             Weight::ONE
-        } {
+        }
+    }
+
+    /// Where an entry of this weight belongs, if it would otherwise go to `queue`.
+    #[inline]
+    fn place_for(&self, weight: Weight, queue: Place) -> Place {
+        match self.counted(weight) {
             Weight(0) => Place::Exempt,
             Weight(weight) if u128::from(weight) > self.split.capacity() => Place::Oversize,
             Weight(_) => queue,
@@ -241,7 +268,10 @@ impl Eviction {
         match &mut self.learner {
             Some(learner) => learner.grow(self.full_count),
             None if is_half_full => {
-                self.learner = Learner::new(self.kind, entries, self.full_count, self.seed);
+                let held = Weight(entries.held().min(self.split.capacity()) as u64);
+                let recency = Recency::new(self.split.capacity() as u64, held, self.epochs.stamp());
+                self.learner =
+                    Learner::new(self.kind, entries, self.full_count, recency, self.seed);
             }
             None => {}
         }
@@ -269,7 +299,7 @@ impl Eviction {
         }
         self.measure(entries);
         if let Some(learner) = &mut self.learner {
-            learner.resize(self.full_count);
+            learner.resize(capacity, self.full_count);
         }
         self.trim_protected(entries);
     }
@@ -296,11 +326,19 @@ impl Eviction {
         self.learner.as_ref().map(|learner| &learner.popularity)
     }
 
+    #[inline]
+    pub(super) fn recency(&mut self) -> Option<&mut Recency> {
+        self.learner.as_mut()?.recency()
+    }
+
     /// Drops what refers to slots, and keeps what was learnt about keys.
     pub(super) fn forget_entries(&mut self) {
         self.displaced = None;
         if let Some(learner) = &mut self.learner {
             learner.popularity.stop_seeding();
+        }
+        if let Some(recency) = self.recency() {
+            recency.clear();
         }
     }
 
@@ -347,6 +385,10 @@ impl Eviction {
         node.used = self.epochs.stamp();
         if let Some(Learner { popularity, .. }) = &mut self.learner {
             popularity.count_new(node.hash, entries, self.full_count);
+        }
+        let weight = self.counted(put.weight);
+        if let Some(recency) = self.recency() {
+            recency.add(weight);
         }
         entries.insert(slot, node, put.weight, self.place_for(put.weight, queue));
         entries.move_to_front(slot);

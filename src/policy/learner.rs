@@ -2,19 +2,21 @@
 //!
 //! Exact LRU has no part of its own: it is a window as large as the cache, with no learner.
 
-use super::KeyHash;
 use super::adaptive;
 use super::entries::{Entries, Node};
-use super::epoch::Epochs;
+use super::epoch::{Epochs, Stamp};
+use super::guard::Guard;
 use super::hill_climbing::{self, Climber, Request};
 use super::history::{History, Side};
 use super::popularity::Popularity;
+use super::recency::Recency;
 use super::split::Split;
+use super::{KeyHash, Weight};
 use crate::values::EvictionPolicy;
 
 /// What a policy has learnt, beside how popular keys are.
 enum Rule {
-    Adaptive(History),
+    Adaptive(History, Box<Guard>),
     HillClimbing(Climber),
 }
 
@@ -41,11 +43,13 @@ impl Learner {
         kind: EvictionPolicy,
         entries: &Entries,
         full_count: u64,
+        recency: Recency,
         seed: u64,
     ) -> Option<Self> {
         let (rule, counting) = match kind {
             EvictionPolicy::Adaptive => {
-                (Rule::Adaptive(History::new(full_count)), adaptive::COUNTING)
+                let (history, guard) = (History::new(full_count), Box::new(Guard::new(recency)));
+                (Rule::Adaptive(history, guard), adaptive::COUNTING)
             }
             EvictionPolicy::HillClimbing => {
                 (Rule::HillClimbing(Climber::new()), hill_climbing::COUNTING)
@@ -60,7 +64,7 @@ impl Learner {
     #[inline]
     pub(super) fn prefetch(&self, hash: KeyHash) {
         self.popularity.prefetch(hash);
-        if let Rule::Adaptive(history) = &self.rule {
+        if let Rule::Adaptive(history, _) = &self.rule {
             history.prefetch(hash);
         }
     }
@@ -70,32 +74,53 @@ impl Learner {
     pub(super) fn note_miss(
         &mut self,
         node: &mut Node,
+        weight: Weight,
         split: &mut Split,
         full_count: u64,
     ) -> bool {
         match &mut self.rule {
-            Rule::Adaptive(history) => {
+            Rule::Adaptive(history, guard) => {
                 let Some(key) = history.take(node.hash) else {
+                    guard.recency.add(weight);
                     return false;
                 };
                 (node.returned, node.used_before) = (true, key.used);
-                adaptive::adapt(split, key, full_count);
+                let standing = guard.note_return(key.used, weight, full_count);
+                guard.recency.add(weight);
+                adaptive::adapt(split, key, standing, full_count);
             }
             Rule::HillClimbing(climber) => climber.count(Request::Miss, split, full_count),
         }
         true
     }
 
+    /// Learns from a hit on an entry that was last used in the epoch `used`.
     #[inline]
-    pub(super) fn note_hit(&mut self, split: &mut Split, full_count: u64) {
-        if let Rule::HillClimbing(climber) = &mut self.rule {
-            climber.count(Request::Hit, split, full_count);
+    pub(super) fn note_hit(
+        &mut self,
+        used: Stamp,
+        weight: Weight,
+        split: &mut Split,
+        full_count: u64,
+    ) {
+        match &mut self.rule {
+            Rule::Adaptive(_, guard) => guard.note_hit(used, weight),
+            Rule::HillClimbing(climber) => climber.count(Request::Hit, split, full_count),
+        }
+    }
+
+    /// What LRU would hold, if the policy keeps track of that.
+    #[inline]
+    pub(super) fn recency(&mut self) -> Option<&mut Recency> {
+        match &mut self.rule {
+            Rule::Adaptive(_, guard) => Some(&mut guard.recency),
+            Rule::HillClimbing(_) => None,
         }
     }
 
     #[inline]
     pub(super) fn note_eviction(&mut self, node: &Node, side: Side) {
-        if let Rule::Adaptive(history) = &mut self.rule {
+        if let Rule::Adaptive(history, _) = &mut self.rule {
             history.record(node.hash, side, node.used);
         }
     }
@@ -104,7 +129,7 @@ impl Learner {
     pub(super) fn judge(&mut self, candidate: &Node, victim: &Node, epochs: &Epochs) -> Verdict {
         let popularity = &mut self.popularity;
         match self.rule {
-            Rule::Adaptive(_) => adaptive::judge(popularity, candidate, victim, epochs),
+            Rule::Adaptive(..) => adaptive::judge(popularity, candidate, victim, epochs),
             Rule::HillClimbing(_) if hill_climbing::admits(popularity, candidate, victim) => {
                 Verdict::Admit
             }
@@ -114,18 +139,22 @@ impl Learner {
 
     /// Makes room for a cache that turns out to hold more entries.
     pub(super) fn grow(&mut self, full_count: u64) {
-        if let (true, Rule::Adaptive(history)) = (self.popularity.grow(full_count), &mut self.rule)
+        if let (true, Rule::Adaptive(history, _)) =
+            (self.popularity.grow(full_count), &mut self.rule)
         {
             history.restart(full_count);
         }
     }
 
     /// Follows a new capacity. Frequencies stay; the rest was true only of the old one.
-    pub(super) fn resize(&mut self, full_count: u64) {
+    pub(super) fn resize(&mut self, capacity: u64, full_count: u64) {
         self.popularity.grow(full_count);
         self.popularity.shrink(full_count);
         match &mut self.rule {
-            Rule::Adaptive(history) => *history = History::new(full_count),
+            Rule::Adaptive(history, guard) => {
+                *history = History::new(full_count);
+                guard.resize(capacity);
+            }
             Rule::HillClimbing(climber) => *climber = Climber::new(),
         }
     }

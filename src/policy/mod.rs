@@ -8,12 +8,14 @@ mod adaptive;
 mod entries;
 mod epoch;
 mod eviction;
+mod guard;
 mod hill_climbing;
 mod history;
 mod learner;
 mod lists;
 mod order;
 mod popularity;
+mod recency;
 #[cfg(feature = "snapshot")]
 mod restart;
 mod sketch;
@@ -35,6 +37,7 @@ use crate::values::EvictionPolicy;
 use entries::{Entries, Node, Place};
 use eviction::Eviction;
 use lists::Item;
+use recency::Recency;
 use slab::Slab;
 use wheel::{Deadline, Wheel};
 
@@ -147,7 +150,11 @@ impl Policy {
     /// Forgets the slot's entry, if any, and leaves no record of it in the history.
     pub(crate) fn remove(&mut self, slot: Slot) {
         if self.entries.get(slot).is_some() {
-            self.entries.remove(slot);
+            let weight = self.entries.weight(slot);
+            let node = self.entries.remove(slot);
+            if let Some(recency) = self.recency() {
+                recency.remove(node.used, weight);
+            }
             self.schedule(slot, Tick::NEVER);
         }
     }
@@ -181,8 +188,25 @@ impl Policy {
     #[inline]
     pub(crate) fn evict(&mut self) -> Option<Address> {
         let evicted = self.eviction.as_mut()?.evict(&mut self.entries)?;
-        self.schedule(evicted.id.slot, Tick::NEVER);
+        if self.wheel.is_some() {
+            self.cancel_victims_timer(evicted.id.slot);
+        }
         Some(evicted)
+    }
+
+    /// Keeps the deadline for the guard: a miss after it is no win for LRU.
+    fn cancel_victims_timer(&mut self, slot: Slot) {
+        let deadline = self.wheel.as_ref().map(|wheel| wheel.deadline(slot));
+        let used = self.entries.node(slot).used;
+        if let Some((recency, deadline)) = self.recency().zip(deadline) {
+            recency.note_deadline(used, deadline);
+        }
+        self.schedule(slot, Tick::NEVER);
+    }
+
+    #[inline]
+    fn recency(&mut self) -> Option<&mut Recency> {
+        self.eviction.as_mut()?.recency()
     }
 
     /// After an eviction, a cheap way to learn that [`Self::evict`] has no further victim.
@@ -225,10 +249,16 @@ impl Policy {
     /// One step of the timer wheel. An entry that is due stays until [`Self::remove`].
     #[inline]
     pub(crate) fn next_timer(&mut self, now: Tick, precision: Precision) -> Timer {
-        match self.wheel.as_mut().map(|wheel| wheel.step(now, precision)) {
-            Some(Timer::Due(slot)) => Timer::Due(self.entries.node(slot).address(slot)),
-            Some(Timer::Working) => Timer::Working,
-            Some(Timer::Idle) | None => Timer::Idle,
+        let Some(wheel) = &mut self.wheel else {
+            return Timer::Idle;
+        };
+        if let Some(recency) = self.eviction.as_mut().and_then(Eviction::recency) {
+            recency.set_time(now);
+        }
+        match wheel.step(now, precision) {
+            Timer::Due(slot) => Timer::Due(self.entries.node(slot).address(slot)),
+            Timer::Working => Timer::Working,
+            Timer::Idle => Timer::Idle,
         }
     }
 

@@ -1,0 +1,145 @@
+//! Tells whether an LRU cache of the same capacity would hold a key, with no memory for each key.
+//!
+//! LRU holds the most recently used keys that fit. So it is enough to know, for each recent epoch,
+//! the weight of the keys, cached or evicted, whose last use fell in it. LRU *surely holds* the
+//! keys of the newest epochs whose weights together fit. An epoch that has once ceased to fit is
+//! dropped for good, as LRU would have evicted its keys.
+
+use super::Weight;
+use super::epoch::Stamp;
+use crate::time::Tick;
+
+/// Epochs told apart: four turnovers of the cache. Older ones count as one with the last of these.
+const EPOCHS: usize = 32;
+
+/// Stands for an epoch of which no key was evicted since the cache first had a timer.
+const NO_DEADLINE: Tick = Tick(0);
+
+/// Both arrays are indexed by age in epochs, and hold zeros for the epochs that were dropped.
+pub(super) struct Recency {
+    capacity: u64,
+    current: Stamp,
+    /// LRU surely holds the keys that were last used fewer than this many epochs ago.
+    horizon: u16,
+    /// The sum of `weights`.
+    total: u64,
+    weights: [u64; EPOCHS],
+    /// The latest deadline among the evicted keys. After it, LRU would have lost them all too.
+    deadlines: [Tick; EPOCHS],
+    now: Tick,
+}
+
+impl Recency {
+    /// For a cache that holds this weight, of which it is not known when it was used.
+    pub(super) fn new(capacity: u64, held: Weight, current: Stamp) -> Self {
+        let mut weights = [0; EPOCHS];
+        weights[EPOCHS - 1] = held.0;
+        Self {
+            capacity,
+            current,
+            horizon: u16::MAX,
+            total: held.0,
+            weights,
+            deadlines: [NO_DEADLINE; EPOCHS],
+            now: Tick(0),
+        }
+    }
+
+    /// Starts the next epoch.
+    #[cold]
+    pub(super) fn advance(&mut self) {
+        self.current = Stamp(self.current.0.wrapping_add(1));
+        self.horizon = self.horizon.saturating_add(1);
+        self.weights.rotate_right(1);
+        self.weights[EPOCHS - 1] += std::mem::take(&mut self.weights[0]);
+        self.deadlines.rotate_right(1);
+        let oldest = std::mem::replace(&mut self.deadlines[0], NO_DEADLINE);
+        self.deadlines[EPOCHS - 1] = self.deadlines[EPOCHS - 1].max(oldest);
+    }
+
+    #[inline]
+    pub(super) fn is_current(&self, used: Stamp) -> bool {
+        used == self.current
+    }
+
+    /// Counts a key as last used in this epoch.
+    #[inline]
+    pub(super) fn add(&mut self, weight: Weight) {
+        if weight.0 > self.capacity - self.total {
+            self.make_room(weight);
+        } else {
+            self.total += weight.0;
+            self.weights[0] += weight.0;
+        }
+    }
+
+    /// Takes a key out of the epoch of its last use, and says whether LRU surely held it.
+    #[inline]
+    pub(super) fn remove(&mut self, used: Stamp, weight: Weight) -> bool {
+        let Some(index) = self.index(used) else {
+            return false;
+        };
+        // An evicted key may come back heavier than it was counted.
+        let counted = weight.0.min(self.weights[index]);
+        self.weights[index] -= counted;
+        self.total -= counted;
+        true
+    }
+
+    /// Drops the oldest epochs until the weight fits, and adds it.
+    #[cold]
+    fn make_room(&mut self, weight: Weight) {
+        if weight.0 <= self.capacity {
+            self.drop_down_to(self.capacity - weight.0);
+            self.add(weight);
+        }
+    }
+
+    fn drop_down_to(&mut self, limit: u64) {
+        for index in (0..EPOCHS).rev() {
+            if self.total <= limit {
+                break;
+            }
+            self.total -= std::mem::take(&mut self.weights[index]);
+            self.deadlines[index] = NO_DEADLINE;
+            self.horizon = self.horizon.min(index as u16);
+        }
+    }
+
+    pub(super) fn resize(&mut self, capacity: u64) {
+        self.capacity = capacity;
+        self.drop_down_to(capacity);
+    }
+
+    /// Notes that every key is gone. Keys of this epoch may be from before, so none of it counts.
+    pub(super) fn clear(&mut self) {
+        *self = Self::new(self.capacity, Weight(0), self.current);
+        self.horizon = 0;
+    }
+
+    /// Notes when an evicted key would have expired.
+    #[inline]
+    pub(super) fn note_deadline(&mut self, used: Stamp, deadline: Tick) {
+        if let Some(index) = self.index(used) {
+            self.deadlines[index] = self.deadlines[index].max(deadline);
+        }
+    }
+
+    #[inline]
+    pub(super) fn set_time(&mut self, now: Tick) {
+        self.now = now;
+    }
+
+    /// Whether every evicted key that was last used then would have expired by now.
+    #[inline]
+    pub(super) fn has_expired(&self, used: Stamp) -> bool {
+        let deadline = self.index(used).map(|index| self.deadlines[index]);
+        deadline.is_some_and(|deadline| NO_DEADLINE < deadline && deadline < self.now)
+    }
+
+    #[inline]
+    fn index(&self, used: Stamp) -> Option<usize> {
+        let age = self.current.0.wrapping_sub(used.0);
+        (age < self.horizon).then_some(usize::from(age).min(EPOCHS - 1))
+    }
+}
