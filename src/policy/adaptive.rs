@@ -1,19 +1,24 @@
 //! The default policy's own part: a window sized from history, and a wary admission.
 //!
 //! A hill climber learns one noisy bit from each sample of requests. Here every key that comes back
-//! soon after its eviction says which side was too small.
+//! soon after its eviction says which side was too small. A key that comes back late says
+//! nothing of the kind, unless LRU would have hit it and the guard finds us behind LRU.
 //!
 //! Frequency decides admission, but a lead of one is within the sketch's noise, and in a loop it
 //! only says whose turn came first. Such a candidate must also have been used, in an earlier stay,
 //! more recently than the victim. A victim with a clear lead of its own goes to the back of
 //! probation, as in CLOCK: at the front it would shield the weaker entries behind it.
+//! A candidate that was hit in the window skips that contest while such keys prove the better bet.
 
+use super::Weight;
 use super::entries::Node;
 use super::epoch::Epochs;
-use super::guard::Standing;
-use super::history::{Return, Side};
+use super::guard::{Guard, Standing};
+use super::history::{History, Return, Side};
 use super::learner::Verdict;
 use super::popularity::{Counting, Popularity};
+use super::recency::Recency;
+use super::reuse::Reuse;
 use super::sketch::{Frequency, Raise};
 use super::split::Split;
 
@@ -22,9 +27,15 @@ pub(super) const COUNTING: Counting = Counting {
     sample_per_entry: 20,
     raise: Raise::Lowest,
 };
+/// Nearly all, since some traffic is hit only by a window about as large as LRU's.
+pub(super) const MAX_WINDOW_SHARE: f64 = 0.99;
+/// One favoured candidate in this many is judged as usual, so that some are still rejected, and
+/// show whether they come back. 8 and 16 give the same hit ratios.
+const CONTROL_ODDS: u8 = 8;
 /// Entries that a side gains for a key that it nearly kept.
 const STEP: f64 = 2.0;
-/// Entries that the window gains, while behind LRU, for a key that LRU would have hit.
+/// Entries that the window gains, while behind LRU, for a key that LRU would have hit. It is
+/// twice `STEP`, so that it outweighs the returns of the victims that it causes.
 const CATCH_UP_STEP: f64 = 4.0;
 /// Entries that the window loses for a key that was far out of its reach, so that it cannot stick.
 const DRIFT: f64 = 0.04;
@@ -37,16 +48,86 @@ const MIN_REACH: u64 = 4;
 /// The lead in frequency that a collision, or the order of turns in a loop, can explain.
 const NOISE: i16 = 1;
 
+/// What the default policy has learnt, beside how popular keys are.
+pub(super) struct Adaptive {
+    pub(super) history: History,
+    pub(super) guard: Guard,
+    reuse: Reuse,
+}
+
+impl Adaptive {
+    pub(super) fn new(full_count: u64, recency: Recency) -> Self {
+        Self {
+            history: History::new(full_count),
+            guard: Guard::new(recency),
+            reuse: Reuse::default(),
+        }
+    }
+
+    /// Learns from a new entry, and says whether the split may have moved.
+    #[inline]
+    pub(super) fn note_miss(
+        &mut self,
+        node: &mut Node,
+        weight: Weight,
+        split: &mut Split,
+        full_count: u64,
+    ) -> bool {
+        let Some(key) = self.history.take(node.hash) else {
+            self.guard.recency.add(weight);
+            return false;
+        };
+        node.mark_returned(key.used);
+        self.reuse.note_return(key.side, key.was_hit);
+        let standing = self.guard.note_return(key.used, weight, full_count);
+        adapt(split, key, standing, full_count);
+        true
+    }
+
+    #[inline]
+    pub(super) fn note_eviction(&mut self, node: &Node, side: Side, full_count: u64) {
+        self.history
+            .record(node.hash, side, node.used, node.was_hit());
+        self.reuse.note_eviction(side, node.was_hit(), full_count);
+    }
+
+    /// Whether a candidate from the window deserves a victim's place in main.
+    #[inline]
+    pub(super) fn judge(
+        &self,
+        popularity: &mut Popularity,
+        candidate: &Node,
+        victim: &Node,
+        epochs: &Epochs,
+    ) -> Verdict {
+        // Behind LRU, these admissions would churn probation and keep the window from growing.
+        let is_favoured =
+            candidate.was_hit() && self.guard.is_level() && self.reuse.favours_candidates();
+        if is_favoured && !popularity.one_in(CONTROL_ODDS) {
+            return Verdict::Admit;
+        }
+        judge_by_frequency(popularity, candidate, victim, epochs)
+    }
+
+    /// Follows a new capacity. What was learnt was true only of the old one.
+    pub(super) fn resize(&mut self, capacity: u64, full_count: u64) {
+        self.history = History::new(full_count);
+        self.reuse = Reuse::default();
+        self.guard.resize(capacity);
+    }
+}
+
 /// Learns from a key that came back to a cache that holds `full_count` entries when full.
-pub(super) fn adapt(split: &mut Split, key: Return, standing: Standing, full_count: u64) {
+fn adapt(split: &mut Split, key: Return, standing: Standing, full_count: u64) {
     let is_near = |divisor| key.distance <= MIN_REACH.max(full_count / divisor);
+    let Standing { is_behind, lru_hit } = standing;
     let entries = match key.side {
-        Side::Window if is_near(WINDOW_REACH_DIVISOR) => STEP,
-        Side::Window => match standing {
-            Standing::Level => -DRIFT,
-            Standing::Behind => return,
-            Standing::BehindOnThisKey => CATCH_UP_STEP,
-        },
+        Side::Window if is_near(WINDOW_REACH_DIVISOR) && (lru_hit || is_behind) => STEP,
+        // In a loop just longer than the cache every miss is near, and no window would hit it.
+        Side::Window if is_near(WINDOW_REACH_DIVISOR) => return,
+        Side::Window if is_behind && lru_hit => CATCH_UP_STEP,
+        Side::Window if is_behind => return,
+        Side::Window => -DRIFT,
         Side::Main if is_near(MAIN_REACH_DIVISOR) => -STEP,
         Side::Main => return,
     };
@@ -54,21 +135,21 @@ pub(super) fn adapt(split: &mut Split, key: Return, standing: Standing, full_cou
     split.widen_window(entries * mean_weight);
 }
 
-/// Whether a candidate from the window deserves a victim's place in main.
 #[inline]
-pub(super) fn judge(
+fn judge_by_frequency(
     popularity: &mut Popularity,
     candidate: &Node,
     victim: &Node,
     epochs: &Epochs,
 ) -> Verdict {
     let frequency = popularity.frequency(candidate.hash);
-    if frequency <= Frequency(1) && !candidate.returned {
+    if frequency <= Frequency(1) && !candidate.has_returned() {
         // The commonest candidate loses to any victim, so spare the second look-up.
         return Verdict::Reject;
     }
     let lead = i16::from(frequency.0) - i16::from(popularity.frequency(victim.hash).0);
-    let is_fresher = candidate.returned && epochs.is_later(candidate.used_before, victim.used);
+    let is_fresher =
+        candidate.has_returned() && epochs.is_later(candidate.used_before, victim.used);
     if lead > NOISE || (lead > 0 && is_fresher) || popularity.is_lucky(frequency) {
         Verdict::Admit
     } else if lead < -NOISE {
@@ -87,12 +168,15 @@ mod tests {
     /// How many of 1,280 duels with a victim that was last used in epoch 5 end in `verdict`.
     fn count(verdict: Verdict, frequencies: [u8; 2], used_before: Option<u16>) -> usize {
         let (mut popularity, [mut candidate, mut victim]) = seen(frequencies);
-        candidate.returned = used_before.is_some();
-        candidate.used_before = Stamp(used_before.unwrap_or(9));
+        candidate.used_before = Stamp(9);
+        if let Some(epoch) = used_before {
+            candidate.mark_returned(Stamp(epoch));
+        }
         victim.used = Stamp(5);
         let mut epochs = Epochs::default();
         (0..9).for_each(|_| _ = epochs.count_insertion(1));
-        let duels = (0..1_280).map(|_| judge(&mut popularity, &candidate, &victim, &epochs));
+        let duels =
+            (0..1_280).map(|_| judge_by_frequency(&mut popularity, &candidate, &victim, &epochs));
         duels.filter(|&outcome| outcome == verdict).count()
     }
 
@@ -129,13 +213,28 @@ mod tests {
 
     /// The window of a cache of 1,000 entries, after the same news `times` times.
     fn window_after(capacity: u64, side: Side, distance: u64, times: usize) -> u128 {
-        let (mut split, used) = (Split::new(capacity), Stamp(0));
+        let standing = Standing {
+            is_behind: false,
+            lru_hit: true,
+        };
+        window_when(standing, capacity, side, distance, times)
+    }
+
+    fn window_when(
+        standing: Standing,
+        capacity: u64,
+        side: Side,
+        distance: u64,
+        times: usize,
+    ) -> u128 {
+        let (mut split, used) = (Split::new(capacity, MAX_WINDOW_SHARE), Stamp(0));
         let key = Return {
             side,
             distance,
             used,
+            was_hit: false,
         };
-        (0..times).for_each(|_| adapt(&mut split, key, Standing::Level, 1_000));
+        (0..times).for_each(|_| adapt(&mut split, key, standing, 1_000));
         split.window()
     }
 
@@ -152,9 +251,29 @@ mod tests {
     }
 
     #[test]
-    fn the_window_stays_between_one_and_four_fifths() {
-        assert_eq!(window_after(1_000, Side::Window, 0, 999), 800);
+    fn the_window_stays_between_one_entry_and_nearly_all() {
+        assert_eq!(window_after(1_000, Side::Window, 0, 999), 990);
         assert_eq!(window_after(1_000, Side::Main, 0, 999), 1);
+    }
+
+    #[test]
+    fn a_key_that_lru_would_miss_too_never_widens_the_window_of_a_policy_that_is_level() {
+        let standing = Standing {
+            is_behind: false,
+            lru_hit: false,
+        };
+        assert_eq!(window_when(standing, 1_000, Side::Window, 100, 30), 10);
+    }
+
+    #[test]
+    fn behind_lru_a_distant_return_widens_the_window_if_lru_would_hit_it() {
+        for (lru_hit, window) in [(true, 130), (false, 10)] {
+            let standing = Standing {
+                is_behind: true,
+                lru_hit,
+            };
+            assert_eq!(window_when(standing, 1_000, Side::Window, 101, 30), window);
+        }
     }
 
     #[test]

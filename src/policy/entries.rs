@@ -29,15 +29,20 @@ const QUEUES: [Place; 4] = [
     Place::Oversize,
 ];
 
+/// The flag of an entry whose key was found in the history.
+const RETURNED: u8 = 1;
+/// The flag of an entry that has been used since its insertion.
+const HIT: u8 = 2;
+
 #[derive(Clone, Copy, Default)]
 pub(super) struct Node {
     pub(super) hash: KeyHash,
     pub(super) generation: Generation,
     /// The epoch of its insertion or last recorded hit.
     pub(super) used: Stamp,
-    /// The epoch in its history record, if `returned`. An `Option` would not fit.
+    /// The epoch in its history record, if it has returned. An `Option` would not fit.
     pub(super) used_before: Stamp,
-    pub(super) returned: bool,
+    flags: u8,
     place: Place,
 }
 
@@ -50,6 +55,29 @@ impl Node {
             generation: address.id.generation,
             ..Self::default()
         }
+    }
+
+    #[inline]
+    pub(super) fn has_returned(&self) -> bool {
+        self.flags & RETURNED != 0
+    }
+
+    #[inline]
+    pub(super) fn mark_returned(&mut self, used_before: Stamp) {
+        self.flags |= RETURNED;
+        self.used_before = used_before;
+    }
+
+    #[inline]
+    pub(super) fn was_hit(&self) -> bool {
+        self.flags & HIT != 0
+    }
+
+    /// Notes a use in the epoch `now`, and returns the epoch of the one before.
+    #[inline]
+    pub(super) fn mark_hit(&mut self, now: Stamp) -> Stamp {
+        self.flags |= HIT;
+        std::mem::replace(&mut self.used, now)
     }
 
     #[inline]

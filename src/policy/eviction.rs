@@ -12,7 +12,7 @@ use super::learner::{Learner, Verdict};
 use super::popularity::Popularity;
 use super::recency::Recency;
 use super::split::Split;
-use super::{Address, Bound, EntryId, Put, Slot, Weight};
+use super::{Address, Bound, EntryId, Put, Slot, Weight, adaptive, hill_climbing};
 use crate::values::EvictionPolicy;
 
 /// Entries that one call moves between queues. Only a very heavy entry displaces more, and later
@@ -45,7 +45,10 @@ impl Eviction {
             is_weighted: matches!(bound, Bound::Weight(_)),
             split: match kind {
                 EvictionPolicy::Lru => Split::all_window(capacity),
-                _ => Split::new(capacity),
+                EvictionPolicy::HillClimbing => {
+                    Split::new(capacity, hill_climbing::MAX_WINDOW_SHARE)
+                }
+                EvictionPolicy::Adaptive => Split::new(capacity, adaptive::MAX_WINDOW_SHARE),
             },
             full_count,
             epochs: Epochs::default(),
@@ -120,7 +123,7 @@ impl Eviction {
     pub(super) fn touch(&mut self, entries: &mut Entries, slot: Slot) {
         let weight = entries.weight(slot);
         let node = entries.node_mut(slot);
-        let used = std::mem::replace(&mut node.used, self.epochs.stamp());
+        let used = node.mark_hit(self.epochs.stamp());
         let (hash, place) = (node.hash, node.place());
         if let Some(learner) = &mut self.learner {
             learner.popularity.count(hash, entries, self.full_count);
@@ -193,7 +196,7 @@ impl Eviction {
     fn expel(&mut self, entries: &mut Entries, slot: Slot, side: Side) -> Address {
         let node = entries.remove(slot);
         if let Some(learner) = &mut self.learner {
-            learner.note_eviction(&node, side);
+            learner.note_eviction(&node, side, self.full_count);
         }
         node.address(slot)
     }

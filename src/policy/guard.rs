@@ -7,14 +7,24 @@ use super::Weight;
 use super::epoch::Stamp;
 use super::recency::Recency;
 
-/// What a hit that LRU might have missed takes off the balance, where a miss adds one.
+/// What a hit that LRU might have missed takes off the balance, where a miss adds one. It is more,
+/// as such a hit may stand for others in its epoch that went unrecorded.
 const HIT_CREDIT: i64 = 2;
-/// The balance that counts as noise is this part of a full cache's entries.
+/// A balance of up to this part of a full cache's entries is noise, and is called the slack.
 const SLACK_DIVISOR: i64 = 32;
 /// The least slack, so that a few misses do not move a tiny cache.
 const MIN_SLACK: i64 = 8;
-/// The highest balance, in slacks: low, so that a few hits end the widening.
+/// The highest balance, in slacks: low, so that the widening stops soon after it has worked.
 const MAX_SLACKS: i64 = 4;
+
+/// How the policy compares with LRU, as an evicted key comes back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Standing {
+    /// LRU has lately had more hits, by more than the slack.
+    pub(super) is_behind: bool,
+    /// LRU would surely have hit this key.
+    pub(super) lru_hit: bool,
+}
 
 pub(super) struct Guard {
     pub(super) recency: Recency,
@@ -38,38 +48,63 @@ impl Guard {
     /// Scores a recorded hit on an entry that was last used in the epoch `used`.
     #[inline]
     pub(super) fn note_hit(&mut self, used: Stamp, weight: Weight) {
-        if self.recency.is_current(used) {
-            return;
-        }
-        if !self.recency.remove(used, weight) {
-            // The limit on credit is applied at the next miss, to keep hits cheap.
+        if !self.recency.renew(used, weight) {
+            // The limit on credit is applied at the next return, to keep hits cheap.
             self.balance = self.balance.saturating_sub(HIT_CREDIT);
         }
-        self.recency.add(weight);
     }
 
-    /// Scores a miss on an evicted key, and says how that leaves us.
+    /// Scores a miss on an evicted key. Credit is limited to the entries of a full cache.
     #[inline]
     pub(super) fn note_return(&mut self, used: Stamp, weight: Weight, full_count: u64) -> Standing {
-        let lru_hit = self.recency.remove(used, weight) && !self.recency.has_expired(used);
+        let has_expired = self.recency.has_expired(used);
+        let lru_hit = self.recency.renew(used, weight) && !has_expired;
         let entries = i64::try_from(full_count).unwrap_or(i64::MAX);
         let slack = MIN_SLACK.max(entries / SLACK_DIVISOR);
         self.balance = (self.balance.max(-entries) + i64::from(lru_hit)).min(MAX_SLACKS * slack);
-        match (self.balance > slack, lru_hit) {
-            (false, _) => Standing::Level,
-            (true, false) => Standing::Behind,
-            (true, true) => Standing::BehindOnThisKey,
+        Standing {
+            is_behind: self.balance > slack,
+            lru_hit,
         }
+    }
+
+    /// Whether we are at least level with LRU, with no use of the slack.
+    #[inline]
+    pub(super) fn is_level(&self) -> bool {
+        self.balance <= 0
     }
 }
 
-/// How the policy compares with LRU, as a key comes back.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Standing {
-    /// Level with LRU, or ahead.
-    Level,
-    /// Behind, though LRU might have missed this key too.
-    Behind,
-    /// Behind, and LRU would have hit this key.
-    BehindOnThisKey,
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HELD: Stamp = Stamp(0);
+    const DROPPED: Stamp = Stamp(1);
+
+    fn guard() -> Guard {
+        Guard::new(Recency::new(1_000, Weight(0), HELD))
+    }
+
+    fn misses_until_behind(guard: &mut Guard) -> Option<usize> {
+        (1..9_999).find(|_| guard.note_return(HELD, Weight::ONE, 1_000).is_behind)
+    }
+
+    #[test]
+    fn a_lead_is_kept_as_credit_up_to_a_full_cache() {
+        for (hits, misses) in [(0, 32), (100, 232), (900, 1_032)] {
+            let mut guard = guard();
+            (0..hits).for_each(|_| guard.note_hit(DROPPED, Weight::ONE));
+            assert_eq!(misses_until_behind(&mut guard), Some(misses));
+        }
+    }
+
+    #[test]
+    fn a_long_time_behind_is_soon_made_up() {
+        let mut guard = guard();
+        (0..5_000).for_each(|_| _ = guard.note_return(HELD, Weight::ONE, 1_000));
+        assert!(!guard.is_level());
+        (0..62).for_each(|_| guard.note_hit(DROPPED, Weight::ONE));
+        assert!(guard.is_level());
+    }
 }

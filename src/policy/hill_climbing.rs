@@ -15,6 +15,8 @@ pub(super) const COUNTING: Counting = Counting {
     sample_per_entry: SAMPLE_PER_ENTRY,
     raise: Raise::All,
 };
+/// The window's largest share, which leaves main enough to show when it should grow.
+pub(super) const MAX_WINDOW_SHARE: f64 = 0.8;
 /// The first and largest step, as a share of the capacity (Caffeine).
 const FULL_STEP: f64 = 0.0625;
 /// What is left of a step after each sample, so that the window settles (Caffeine).
@@ -83,7 +85,7 @@ mod tests {
 
     /// The window after each sample of 100 requests, in a capacity of 16,000.
     fn windows<const N: usize>(hits: [u64; N]) -> [u128; N] {
-        let (mut climber, mut split) = (Climber::new(), Split::new(16_000));
+        let (mut climber, mut split) = (Climber::new(), Split::new(16_000, MAX_WINDOW_SHARE));
         hits.map(|hits| {
             for turn in 0..100 {
                 let request = if turn < hits {

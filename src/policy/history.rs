@@ -1,8 +1,8 @@
 //! Remembers recently evicted keys, so that a miss can tell which side of the cache was too small.
 //!
-//! It holds no keys. A record is three 16-bit fields: a fingerprint of the hash, when and from
-//! where the entry left, and when it was last used. A bucket keeps four records, newest first, as
-//! one word per field, so adding a record is three shifts.
+//! It holds no keys. A record is three 16-bit fields: a fingerprint of the hash, when and how
+//! the entry left, and when it was last used. A bucket keeps four records, newest first, as one
+//! word per field, so adding a record is three shifts.
 
 use super::KeyHash;
 use super::epoch::Stamp;
@@ -11,11 +11,15 @@ use super::slab::Slab;
 /// With four records to a bucket, this makes two records for each entry.
 const ENTRIES_PER_BUCKET: u64 = 2;
 const RECORDS_PER_BUCKET: u32 = 4;
-/// Evictions are counted in grains of at most 1/512 of the capacity. Their 15 bits then wrap after
-/// 32 capacities or more, and a record lasts for about two.
+/// Evictions are counted in grains of at most 1/512 of the capacity. Their 14 bits then wrap after
+/// 16 capacities or more, and a record lasts for about two.
 const GRAIN_BITS: u32 = 9;
 /// The bit beside the count of evictions that is set for [`Side::Main`].
 const MAIN_BIT: u16 = 1 << 15;
+/// The bit beside it that is set for an entry that was hit during its stay.
+const HIT_BIT: u16 = 1 << 14;
+/// The bits that are left for the count.
+const GRAINS_MASK: u16 = HIT_BIT - 1;
 
 /// The part of the cache that an entry was evicted from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +35,7 @@ pub(super) struct Return {
     /// Evictions from that side since the key's own.
     pub(super) distance: u64,
     pub(super) used: Stamp,
+    pub(super) was_hit: bool,
 }
 
 /// Fingerprints (zero where there is no record), departures and epochs.
@@ -64,13 +69,11 @@ impl History {
 
     /// Notes an eviction, in place of the bucket's oldest record if it is full.
     #[inline(always)]
-    pub(super) fn record(&mut self, hash: KeyHash, side: Side, used: Stamp) {
+    pub(super) fn record(&mut self, hash: KeyHash, side: Side, used: Stamp, was_hit: bool) {
         let evictions = &mut self.evictions[side as usize];
         *evictions = evictions.wrapping_add(1);
-        let departure = match side {
-            Side::Window => self.grains(side) & !MAIN_BIT,
-            Side::Main => self.grains(side) | MAIN_BIT,
-        };
+        let flags = (MAIN_BIT * u16::from(side == Side::Main)) | (HIT_BIT * u16::from(was_hit));
+        let departure = (self.grains(side) & GRAINS_MASK) | flags;
         let bucket = self.buckets.make(self.bucket_of(hash));
         for (word, field) in bucket
             .iter_mut()
@@ -109,11 +112,12 @@ impl History {
             0 => Side::Window,
             _ => Side::Main,
         };
-        let grains = self.grains(side).wrapping_sub(departure) & !MAIN_BIT;
+        let grains = self.grains(side).wrapping_sub(departure) & GRAINS_MASK;
         Some(Return {
             side,
             distance: u64::from(grains) << self.grain,
             used: Stamp(used),
+            was_hit: departure & HIT_BIT != 0,
         })
     }
 
@@ -141,23 +145,24 @@ mod tests {
     #[test]
     fn a_record_is_taken_once_and_counts_only_its_own_sides_evictions() {
         let mut history = History::new(1_000);
-        history.record(hash(0), Side::Main, Stamp(7));
-        (1..4).for_each(|key| history.record(hash(key), Side::Main, Stamp(0)));
-        (4..9).for_each(|key| history.record(hash(key), Side::Window, Stamp(0)));
+        history.record(hash(0), Side::Main, Stamp(7), true);
+        (1..4).for_each(|key| history.record(hash(key), Side::Main, Stamp(0), false));
+        (4..9).for_each(|key| history.record(hash(key), Side::Window, Stamp(0), false));
         let key = history.take(hash(0)).unwrap();
         assert_eq!(
             (key.side, key.distance, key.used),
             (Side::Main, 3, Stamp(7))
         );
+        assert!(key.was_hit);
         assert_eq!(history.take(hash(0)), None);
     }
 
     #[test]
     fn a_new_record_takes_an_empty_place_or_else_the_oldest() {
         let mut history = History::new(1);
-        (0..4).for_each(|key| history.record(hash(key), Side::Window, Stamp(0)));
+        (0..4).for_each(|key| history.record(hash(key), Side::Window, Stamp(0), false));
         history.take(hash(2));
-        (4..6).for_each(|key| history.record(hash(key), Side::Window, Stamp(0)));
+        (4..6).for_each(|key| history.record(hash(key), Side::Window, Stamp(0), false));
         let kept = (0..6).filter(|&key| history.take(hash(key)).is_some());
         assert_eq!(kept.collect::<Vec<_>>(), [1, 3, 4, 5]);
     }
@@ -166,7 +171,7 @@ mod tests {
     fn a_distance_is_right_to_a_grain_when_the_count_wraps() {
         let mut history = History::new(100_000);
         history.evictions = [u64::MAX - 500; 2];
-        (0..=5_000).for_each(|key| history.record(hash(key), Side::Window, Stamp(0)));
+        (0..=5_000).for_each(|key| history.record(hash(key), Side::Window, Stamp(0), false));
         let distance = history.take(hash(0)).unwrap().distance;
         assert!(distance.abs_diff(5_000) < 100_000 / 512, "{distance}");
     }

@@ -2,12 +2,11 @@
 //!
 //! Exact LRU has no part of its own: it is a window as large as the cache, with no learner.
 
-use super::adaptive;
+use super::adaptive::{self, Adaptive};
 use super::entries::{Entries, Node};
 use super::epoch::{Epochs, Stamp};
-use super::guard::Guard;
 use super::hill_climbing::{self, Climber, Request};
-use super::history::{History, Side};
+use super::history::Side;
 use super::popularity::Popularity;
 use super::recency::Recency;
 use super::split::Split;
@@ -16,7 +15,7 @@ use crate::values::EvictionPolicy;
 
 /// What a policy has learnt, beside how popular keys are.
 enum Rule {
-    Adaptive(History, Box<Guard>),
+    Adaptive(Box<Adaptive>),
     HillClimbing(Climber),
 }
 
@@ -47,10 +46,10 @@ impl Learner {
         seed: u64,
     ) -> Option<Self> {
         let (rule, counting) = match kind {
-            EvictionPolicy::Adaptive => {
-                let (history, guard) = (History::new(full_count), Box::new(Guard::new(recency)));
-                (Rule::Adaptive(history, guard), adaptive::COUNTING)
-            }
+            EvictionPolicy::Adaptive => (
+                Rule::Adaptive(Box::new(Adaptive::new(full_count, recency))),
+                adaptive::COUNTING,
+            ),
             EvictionPolicy::HillClimbing => {
                 (Rule::HillClimbing(Climber::new()), hill_climbing::COUNTING)
             }
@@ -64,8 +63,8 @@ impl Learner {
     #[inline]
     pub(super) fn prefetch(&self, hash: KeyHash) {
         self.popularity.prefetch(hash);
-        if let Rule::Adaptive(history, _) = &self.rule {
-            history.prefetch(hash);
+        if let Rule::Adaptive(adaptive) = &self.rule {
+            adaptive.history.prefetch(hash);
         }
     }
 
@@ -79,19 +78,12 @@ impl Learner {
         full_count: u64,
     ) -> bool {
         match &mut self.rule {
-            Rule::Adaptive(history, guard) => {
-                let Some(key) = history.take(node.hash) else {
-                    guard.recency.add(weight);
-                    return false;
-                };
-                (node.returned, node.used_before) = (true, key.used);
-                let standing = guard.note_return(key.used, weight, full_count);
-                guard.recency.add(weight);
-                adaptive::adapt(split, key, standing, full_count);
+            Rule::Adaptive(adaptive) => adaptive.note_miss(node, weight, split, full_count),
+            Rule::HillClimbing(climber) => {
+                climber.count(Request::Miss, split, full_count);
+                true
             }
-            Rule::HillClimbing(climber) => climber.count(Request::Miss, split, full_count),
         }
-        true
     }
 
     /// Learns from a hit on an entry that was last used in the epoch `used`.
@@ -104,7 +96,7 @@ impl Learner {
         full_count: u64,
     ) {
         match &mut self.rule {
-            Rule::Adaptive(_, guard) => guard.note_hit(used, weight),
+            Rule::Adaptive(adaptive) => adaptive.guard.note_hit(used, weight),
             Rule::HillClimbing(climber) => climber.count(Request::Hit, split, full_count),
         }
     }
@@ -113,23 +105,23 @@ impl Learner {
     #[inline]
     pub(super) fn recency(&mut self) -> Option<&mut Recency> {
         match &mut self.rule {
-            Rule::Adaptive(_, guard) => Some(&mut guard.recency),
+            Rule::Adaptive(adaptive) => Some(&mut adaptive.guard.recency),
             Rule::HillClimbing(_) => None,
         }
     }
 
     #[inline]
-    pub(super) fn note_eviction(&mut self, node: &Node, side: Side) {
-        if let Rule::Adaptive(history, _) = &mut self.rule {
-            history.record(node.hash, side, node.used);
+    pub(super) fn note_eviction(&mut self, node: &Node, side: Side, full_count: u64) {
+        if let Rule::Adaptive(adaptive) = &mut self.rule {
+            adaptive.note_eviction(node, side, full_count);
         }
     }
 
     #[inline]
     pub(super) fn judge(&mut self, candidate: &Node, victim: &Node, epochs: &Epochs) -> Verdict {
         let popularity = &mut self.popularity;
-        match self.rule {
-            Rule::Adaptive(..) => adaptive::judge(popularity, candidate, victim, epochs),
+        match &self.rule {
+            Rule::Adaptive(adaptive) => adaptive.judge(popularity, candidate, victim, epochs),
             Rule::HillClimbing(_) if hill_climbing::admits(popularity, candidate, victim) => {
                 Verdict::Admit
             }
@@ -139,10 +131,9 @@ impl Learner {
 
     /// Makes room for a cache that turns out to hold more entries.
     pub(super) fn grow(&mut self, full_count: u64) {
-        if let (true, Rule::Adaptive(history, _)) =
-            (self.popularity.grow(full_count), &mut self.rule)
+        if let (true, Rule::Adaptive(adaptive)) = (self.popularity.grow(full_count), &mut self.rule)
         {
-            history.restart(full_count);
+            adaptive.history.restart(full_count);
         }
     }
 
@@ -151,10 +142,7 @@ impl Learner {
         self.popularity.grow(full_count);
         self.popularity.shrink(full_count);
         match &mut self.rule {
-            Rule::Adaptive(history, guard) => {
-                *history = History::new(full_count);
-                guard.resize(capacity);
-            }
+            Rule::Adaptive(adaptive) => adaptive.resize(capacity, full_count),
             Rule::HillClimbing(climber) => *climber = Climber::new(),
         }
     }

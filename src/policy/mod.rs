@@ -9,6 +9,8 @@ mod entries;
 mod epoch;
 mod eviction;
 mod guard;
+#[cfg(test)]
+mod guard_tests;
 mod hill_climbing;
 mod history;
 mod learner;
@@ -18,6 +20,7 @@ mod popularity;
 mod recency;
 #[cfg(feature = "snapshot")]
 mod restart;
+mod reuse;
 mod sketch;
 mod slab;
 mod split;

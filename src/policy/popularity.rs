@@ -99,7 +99,13 @@ impl Popularity {
     /// Whether a candidate that lost is let in anyway.
     #[inline]
     pub(super) fn is_lucky(&mut self, frequency: Frequency) -> bool {
-        frequency > WARM && self.rng.u8(..LUCKY_ODDS) == 0
+        frequency > WARM && self.one_in(LUCKY_ODDS)
+    }
+
+    /// True once in so many calls, at random.
+    #[inline]
+    pub(super) fn one_in(&mut self, odds: u8) -> bool {
+        self.rng.u8(..odds) == 0
     }
 
     #[inline]

@@ -13,7 +13,7 @@ use crate::time::Tick;
 const EPOCHS: usize = 32;
 
 /// Stands for an epoch of which no key was evicted since the cache first had a timer.
-const NO_DEADLINE: Tick = Tick(0);
+const NO_DEADLINE: Tick = Tick::ZERO;
 
 /// Both arrays are indexed by age in epochs, and hold zeros for the epochs that were dropped.
 pub(super) struct Recency {
@@ -41,7 +41,7 @@ impl Recency {
             total: held.0,
             weights,
             deadlines: [NO_DEADLINE; EPOCHS],
-            now: Tick(0),
+            now: Tick::ZERO,
         }
     }
 
@@ -57,9 +57,22 @@ impl Recency {
         self.deadlines[EPOCHS - 1] = self.deadlines[EPOCHS - 1].max(oldest);
     }
 
+    /// Moves a key from the epoch of its last use to this one, and says whether LRU surely held it.
     #[inline]
-    pub(super) fn is_current(&self, used: Stamp) -> bool {
-        used == self.current
+    pub(super) fn renew(&mut self, used: Stamp, weight: Weight) -> bool {
+        let index = self.index(used);
+        match index {
+            // The common case, in which the total stays as it is.
+            Some(index) if self.weights[index] >= weight.0 => {
+                self.weights[index] -= weight.0;
+                self.weights[0] += weight.0;
+            }
+            _ => {
+                self.remove(used, weight);
+                self.add(weight);
+            }
+        }
+        index.is_some()
     }
 
     /// Counts a key as last used in this epoch.
@@ -73,20 +86,19 @@ impl Recency {
         }
     }
 
-    /// Takes a key out of the epoch of its last use, and says whether LRU surely held it.
+    /// Takes a key out of the epoch of its last use.
     #[inline]
-    pub(super) fn remove(&mut self, used: Stamp, weight: Weight) -> bool {
+    pub(super) fn remove(&mut self, used: Stamp, weight: Weight) {
         let Some(index) = self.index(used) else {
-            return false;
+            return;
         };
         // An evicted key may come back heavier than it was counted.
         let counted = weight.0.min(self.weights[index]);
         self.weights[index] -= counted;
         self.total -= counted;
-        true
     }
 
-    /// Drops the oldest epochs until the weight fits, and adds it.
+    /// Drops the oldest epochs until the weight fits, and adds it. LRU never holds an oversize key.
     #[cold]
     fn make_room(&mut self, weight: Weight) {
         if weight.0 <= self.capacity {
@@ -141,5 +153,60 @@ impl Recency {
     fn index(&self, used: Stamp) -> Option<usize> {
         let age = self.current.0.wrapping_sub(used.0);
         (age < self.horizon).then_some(usize::from(age).min(EPOCHS - 1))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A capacity of 100, after an epoch for each of these weights.
+    fn after(weights: &[u64]) -> Recency {
+        let mut recency = Recency::new(100, Weight(0), Stamp(0));
+        for &weight in weights {
+            recency.add(Weight(weight));
+            recency.advance();
+        }
+        recency
+    }
+
+    fn held(recency: &Recency) -> Vec<u16> {
+        let epochs = 0..recency.current.0;
+        epochs
+            .filter(|&epoch| recency.index(Stamp(epoch)).is_some())
+            .collect()
+    }
+
+    #[test]
+    fn the_newest_epochs_whose_weights_fit_are_held() {
+        assert_eq!(held(&after(&[40, 30, 30])), [0, 1, 2]);
+        assert_eq!(held(&after(&[40, 30, 31])), [1, 2]);
+        assert_eq!(held(&after(&[40, 30, u64::MAX])), [0, 1, 2]);
+    }
+
+    #[test]
+    fn a_renewed_key_counts_once_and_a_removed_one_makes_room() {
+        let mut recency = after(&[40, 30, 30]);
+        assert!(recency.renew(Stamp(1), Weight(20)));
+        recency.remove(Stamp(2), Weight(30));
+        recency.add(Weight(30));
+        assert_eq!(held(&recency), [0, 1, 2]);
+    }
+
+    #[test]
+    fn a_key_is_held_for_any_number_of_quiet_epochs() {
+        let mut recency = after(&[100]);
+        (0..10 * EPOCHS).for_each(|_| recency.advance());
+        assert!(recency.renew(Stamp(0), Weight::ONE));
+        recency.add(Weight::ONE);
+        assert!(!recency.renew(Stamp(0), Weight::ONE));
+    }
+
+    #[test]
+    fn growing_does_not_bring_back_what_shrinking_dropped() {
+        let mut recency = after(&[40, 30, 30]);
+        recency.resize(50);
+        recency.resize(500);
+        assert_eq!(held(&recency), [2]);
     }
 }

@@ -2,14 +2,13 @@
 
 /// The window's first share of the capacity, from the W-TinyLFU paper.
 const FIRST_WINDOW_SHARE: f64 = 0.01;
-/// The window's largest share, which leaves main enough to show when it should grow.
-const MAX_WINDOW_SHARE: f64 = 0.8;
 /// Protected's share of main, from the paper.
 const PROTECTED_SHARE: f64 = 0.8;
 
 /// The queues' limits, as weights.
 pub(super) struct Split {
     capacity: u64,
+    max_window_share: f64,
     /// The window's size before rounding, so that small steps add up.
     exact_window: f64,
     window: u64,
@@ -17,9 +16,10 @@ pub(super) struct Split {
 }
 
 impl Split {
-    pub(super) fn new(capacity: u64) -> Self {
+    pub(super) fn new(capacity: u64, max_window_share: f64) -> Self {
         let mut split = Self {
             capacity,
+            max_window_share,
             exact_window: 0.0,
             window: 0,
             protected: 0,
@@ -32,6 +32,7 @@ impl Split {
     pub(super) fn all_window(capacity: u64) -> Self {
         Self {
             capacity,
+            max_window_share: 1.0,
             exact_window: capacity as f64,
             window: capacity,
             protected: 0,
@@ -85,7 +86,9 @@ impl Split {
     }
 
     fn set_window(&mut self, size: f64) {
-        self.exact_window = size.min(self.capacity as f64 * MAX_WINDOW_SHARE).max(1.0);
+        self.exact_window = size
+            .min(self.capacity as f64 * self.max_window_share)
+            .max(1.0);
         self.window = self.exact_window as u64;
         let main = self.capacity.saturating_sub(self.window);
         self.protected = ((main as f64 * PROTECTED_SHARE) as u64).max(1);
@@ -98,7 +101,7 @@ mod tests {
 
     #[test]
     fn the_window_keeps_its_share_of_a_new_capacity() {
-        let mut split = Split::new(1_000);
+        let mut split = Split::new(1_000, 0.8);
         split.widen_window(240.0);
         split.resize(100);
         assert_eq!((split.window(), split.protected()), (25, 60));
@@ -109,7 +112,7 @@ mod tests {
     #[test]
     fn a_tiny_cache_grows_into_the_first_share() {
         for capacity in [0, 1, 2, 100] {
-            let mut split = Split::new(capacity);
+            let mut split = Split::new(capacity, 0.8);
             split.resize(1_000);
             assert_eq!(split.window(), 10);
         }
