@@ -39,6 +39,9 @@ const STEP: f64 = 2.0;
 const CATCH_UP_STEP: f64 = 4.0;
 /// Entries that the window loses for a key that was far out of its reach, so that it cannot stick.
 const DRIFT: f64 = 0.04;
+/// Entries that the window loses for a near key that LRU might have missed too. At 0.04 a wide
+/// window is slow to give way to a loop, and from 0.25 it misses keys that LRU barely holds.
+const LOOP_DRIFT: f64 = 0.125;
 /// The window nearly kept a key that returns within a tenth of the capacity in evictions.
 const WINDOW_REACH_DIVISOR: u64 = 10;
 /// Main nearly kept a key that returns within a fifth.
@@ -65,7 +68,7 @@ impl Adaptive {
     }
 
     /// Learns from a new entry, and says whether the split may have moved.
-    #[inline]
+    #[inline(always)]
     pub(super) fn note_miss(
         &mut self,
         node: &mut Node,
@@ -124,7 +127,7 @@ fn adapt(split: &mut Split, key: Return, standing: Standing, full_count: u64) {
     let entries = match key.side {
         Side::Window if is_near(WINDOW_REACH_DIVISOR) && (lru_hit || is_behind) => STEP,
         // In a loop just longer than the cache every miss is near, and no window would hit it.
-        Side::Window if is_near(WINDOW_REACH_DIVISOR) => return,
+        Side::Window if is_near(WINDOW_REACH_DIVISOR) => -LOOP_DRIFT,
         Side::Window if is_behind && lru_hit => CATCH_UP_STEP,
         Side::Window if is_behind => return,
         Side::Window => -DRIFT,
@@ -257,12 +260,12 @@ mod tests {
     }
 
     #[test]
-    fn a_key_that_lru_would_miss_too_never_widens_the_window_of_a_policy_that_is_level() {
+    fn a_near_key_that_lru_would_miss_too_shrinks_the_window() {
         let standing = Standing {
             is_behind: false,
             lru_hit: false,
         };
-        assert_eq!(window_when(standing, 1_000, Side::Window, 100, 30), 10);
+        assert_eq!(window_when(standing, 1_000, Side::Window, 100, 32), 6);
     }
 
     #[test]

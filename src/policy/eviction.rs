@@ -104,10 +104,9 @@ impl Eviction {
         let (before, after) = (entries.weight(slot), self.counted(put.weight));
         let mut node = entries.remove(slot);
         // LRU would store the value whether it held the key or not, so a write scores nothing.
-        let used = std::mem::replace(&mut node.used, self.epochs.stamp());
+        let used = node.mark_hit(self.epochs.stamp());
         if let Some(recency) = self.recency() {
-            recency.remove(used, before);
-            recency.add(after);
+            recency.replace(used, before, after);
         }
         node.generation = generation;
         let queue = match node.place() {
@@ -115,19 +114,28 @@ impl Eviction {
             _ => Place::Window,
         };
         entries.insert(slot, node, put.weight, self.place_for(put.weight, queue));
-        self.touch(entries, slot);
+        self.count_use(entries, slot);
         self.measure(entries);
     }
 
     #[inline]
     pub(super) fn touch(&mut self, entries: &mut Entries, slot: Slot) {
         let weight = entries.weight(slot);
-        let node = entries.node_mut(slot);
-        let used = node.mark_hit(self.epochs.stamp());
+        let used = entries.node_mut(slot).mark_hit(self.epochs.stamp());
+        if let Some(guard) = self.learner.as_mut().and_then(Learner::guard) {
+            guard.note_hit(used, weight);
+        }
+        self.count_use(entries, slot);
+    }
+
+    /// What a hit and an overwrite have in common.
+    #[inline(always)]
+    fn count_use(&mut self, entries: &mut Entries, slot: Slot) {
+        let node = entries.node(slot);
         let (hash, place) = (node.hash, node.place());
         if let Some(learner) = &mut self.learner {
             learner.popularity.count(hash, entries, self.full_count);
-            learner.note_hit(used, weight, &mut self.split, self.full_count);
+            learner.note_hit(&mut self.split, self.full_count);
         }
         match place {
             Place::Window => entries.move_to(slot, Place::Window),
@@ -331,7 +339,7 @@ impl Eviction {
 
     #[inline]
     pub(super) fn recency(&mut self) -> Option<&mut Recency> {
-        self.learner.as_mut()?.recency()
+        Some(&mut self.learner.as_mut()?.guard()?.recency)
     }
 
     /// Drops what refers to slots, and keeps what was learnt about keys.

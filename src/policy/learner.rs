@@ -4,7 +4,8 @@
 
 use super::adaptive::{self, Adaptive};
 use super::entries::{Entries, Node};
-use super::epoch::{Epochs, Stamp};
+use super::epoch::Epochs;
+use super::guard::Guard;
 use super::hill_climbing::{self, Climber, Request};
 use super::history::Side;
 use super::popularity::Popularity;
@@ -69,7 +70,7 @@ impl Learner {
     }
 
     /// Learns from a new entry, and says whether the split may have moved.
-    #[inline]
+    #[inline(always)]
     pub(super) fn note_miss(
         &mut self,
         node: &mut Node,
@@ -86,26 +87,18 @@ impl Learner {
         }
     }
 
-    /// Learns from a hit on an entry that was last used in the epoch `used`.
     #[inline]
-    pub(super) fn note_hit(
-        &mut self,
-        used: Stamp,
-        weight: Weight,
-        split: &mut Split,
-        full_count: u64,
-    ) {
-        match &mut self.rule {
-            Rule::Adaptive(adaptive) => adaptive.guard.note_hit(used, weight),
-            Rule::HillClimbing(climber) => climber.count(Request::Hit, split, full_count),
+    pub(super) fn note_hit(&mut self, split: &mut Split, full_count: u64) {
+        if let Rule::HillClimbing(climber) = &mut self.rule {
+            climber.count(Request::Hit, split, full_count);
         }
     }
 
-    /// What LRU would hold, if the policy keeps track of that.
+    /// The score against LRU, if the policy keeps one.
     #[inline]
-    pub(super) fn recency(&mut self) -> Option<&mut Recency> {
+    pub(super) fn guard(&mut self) -> Option<&mut Guard> {
         match &mut self.rule {
-            Rule::Adaptive(adaptive) => Some(&mut adaptive.guard.recency),
+            Rule::Adaptive(adaptive) => Some(&mut adaptive.guard),
             Rule::HillClimbing(_) => None,
         }
     }

@@ -198,6 +198,7 @@ impl Policy {
     }
 
     /// Keeps the deadline for the guard: a miss after it is no win for LRU.
+    #[inline]
     fn cancel_victims_timer(&mut self, slot: Slot) {
         let deadline = self.wheel.as_ref().map(|wheel| wheel.deadline(slot));
         let used = self.entries.node(slot).used;

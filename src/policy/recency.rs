@@ -75,6 +75,17 @@ impl Recency {
         index.is_some()
     }
 
+    /// The same for a key that is overwritten, and may change its weight.
+    #[inline]
+    pub(super) fn replace(&mut self, used: Stamp, before: Weight, after: Weight) {
+        if before != after {
+            self.remove(used, before);
+            self.add(after);
+        } else if used != self.current {
+            self.renew(used, after);
+        }
+    }
+
     /// Counts a key as last used in this epoch.
     #[inline]
     pub(super) fn add(&mut self, weight: Weight) {
@@ -191,6 +202,15 @@ mod tests {
         recency.remove(Stamp(2), Weight(30));
         recency.add(Weight(30));
         assert_eq!(held(&recency), [0, 1, 2]);
+    }
+
+    #[test]
+    fn an_overwritten_key_counts_at_its_new_weight() {
+        for (weight, epochs) in [(30, 3), (31, 2)] {
+            let mut recency = after(&[40, 30, 30]);
+            recency.replace(Stamp(1), Weight(30), Weight(weight));
+            assert_eq!((held(&recency).len(), recency.weights[0]), (epochs, weight));
+        }
     }
 
     #[test]
