@@ -6,7 +6,7 @@ use crate::input::{Cell, Peers};
 use crate::mean;
 
 #[derive(clap::Args)]
-#[group(requires = "dir")]
+#[group(requires = "input")]
 pub struct Goals {
     /// Fail if the mean hit ratio is below this percentage
     #[arg(long)]

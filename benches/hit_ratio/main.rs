@@ -1,4 +1,5 @@
 //! Hit ratios on access traces: `cargo bench --bench hit_ratio -- DIR`; `--help` lists the options.
+//! With `--shapes CAPACITY` in place of `DIR`, it makes its own traffic.
 //!
 //! Each cell starts with an empty cache on one thread, looks each key up and inserts it on a miss.
 //! No warm-up is left out. Maintenance runs after every insertion, since a cache that may overshoot
@@ -9,19 +10,22 @@ mod input;
 mod players;
 mod plot;
 mod restart;
+mod shapes;
 
 use std::collections::HashMap;
+use std::iter::once;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
 use anyhow::{Result, ensure};
-use clap::{Parser, ValueEnum};
+use clap::{Parser, ValueEnum, value_parser};
 use cortado::{Cache, EvictionPolicy};
 
 use goals::Goals;
 use input::{Cell, Peers, Request};
+use shapes::Shape;
 
 /// Cells replayed at a time: even a small machine has two cores.
 const THREADS: usize = 2;
@@ -32,7 +36,14 @@ const LEAST_ASYNC_CAPACITY: u64 = 1_000;
 #[derive(Parser)]
 struct Arguments {
     /// Holds peers.tsv, and TRACE.txt.gz for each trace that it names
+    #[arg(group = "input")]
     dir: Option<PathBuf>,
+    /// Replay made-up service traffic at these capacities, beside LRU, instead of traces
+    #[arg(long, group = "input", value_name = "CAPACITY", value_delimiter = ',', value_parser = value_parser!(u64).range(10..=1_000_000), conflicts_with_all = ["weighted", "restart", "plot", "get_with_within"])]
+    shapes: Vec<u64>,
+    /// How requests reach the cache
+    #[arg(long, value_enum, default_value_t = Mode::Direct, conflicts_with_all = ["weighted", "restart", "rust_peers", "get_with_within"])]
+    mode: Mode,
     #[arg(long, value_enum, default_value_t = Policy::Adaptive)]
     policy: Policy,
     /// Replay this cell with a weigher, beside a peer's hit ratio, instead of those in peers.tsv
@@ -52,7 +63,7 @@ struct Arguments {
     plot: Option<PathBuf>,
     #[command(flatten)]
     goals: Goals,
-    /// Seeds each cache's hashing and randomness
+    /// Seeds each cache's hashing and randomness, and the made-up traffic
     #[arg(long, default_value_t = 0)]
     seed: u64,
     /// Cargo passes this to every benchmark.
@@ -65,6 +76,16 @@ enum Policy {
     Adaptive,
     HillClimbing,
     Lru,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Mode {
+    /// One thread looks up, inserts, and runs maintenance
+    Direct,
+    /// Two threads call `get_with`, and nothing forces maintenance
+    TwoThreads,
+    /// As `direct`, with a made-up weight for each key, and the capacity scaled by their mean
+    Weigher,
 }
 
 impl From<Policy> for EvictionPolicy {
@@ -88,10 +109,11 @@ fn main() -> ExitCode {
 }
 
 fn run(arguments: &Arguments) -> Result<()> {
+    if !arguments.shapes.is_empty() {
+        return run_shapes(arguments);
+    }
     let Some(dir) = &arguments.dir else {
-        println!(
-            "For hit ratios, give a directory of traces: cargo bench --bench hit_ratio -- DIR"
-        );
+        println!("For hit ratios: cargo bench --bench hit_ratio -- DIR, or -- --shapes 10000");
         return Ok(());
     };
     if !arguments.restart.is_empty() {
@@ -103,13 +125,10 @@ fn run(arguments: &Arguments) -> Result<()> {
     };
     let traces = input::read_traces(dir, &peers.cells)?;
     let ours = replay_all(&traces, &peers.cells, |capacity, requests| {
-        Ok(replay(&new_cache(capacity, arguments)?, requests))
+        play(arguments.policy, capacity, requests, arguments)
     })?;
     if arguments.rust_peers {
-        for (name, play) in [
-            ("moka", players::moka as fn(_, &_) -> _),
-            ("quick_cache", players::quick_cache),
-        ] {
+        for (name, play) in players::RUST_PEERS {
             let ratios = replay_all(&traces, &peers.cells, play)?;
             peers.names.push(name.to_owned());
             peers
@@ -144,6 +163,52 @@ fn run(arguments: &Arguments) -> Result<()> {
     arguments.goals.check(&peers, &ours)
 }
 
+/// One shape at a time, since the requests of a large capacity take much memory.
+fn run_shapes(arguments: &Arguments) -> Result<()> {
+    let rust_peers = players::RUST_PEERS.iter().filter(|_| arguments.rust_peers);
+    let names = once("lru").chain(rust_peers.clone().map(|&(name, _)| name));
+    let mut peers = Peers {
+        names: names.map(str::to_owned).collect(),
+        cells: Vec::new(),
+    };
+    let mut ours = Vec::new();
+    for shape in Shape::ALL {
+        for &capacity in &arguments.shapes {
+            let keys = shape.keys(capacity, arguments.seed).into_iter();
+            let requests: Vec<_> = keys.map(|key| Request { key, weight: 1 }).collect();
+            let lru = play(Policy::Lru, capacity, &requests, arguments);
+            let others = rust_peers
+                .clone()
+                .map(|(_, play)| play(capacity, &requests));
+            peers.cells.push(Cell {
+                trace: format!("{shape:?}").to_lowercase(),
+                capacity,
+                ratios: once(lru).chain(others).collect::<Result<_>>()?,
+            });
+            ours.push(play(arguments.policy, capacity, &requests, arguments)?);
+        }
+    }
+    print_table(&peers, &ours);
+    arguments.goals.check(&peers, &ours)
+}
+
+/// The percentage of the requests that hit one of our policies.
+fn play(policy: Policy, capacity: u64, requests: &[Request], arguments: &Arguments) -> Result<f64> {
+    let (policy, seed) = (policy.into(), arguments.seed);
+    match arguments.mode {
+        Mode::Direct => Ok(replay(&new_cache(policy, capacity, arguments)?, requests)),
+        Mode::TwoThreads => players::on_two_threads(policy, capacity, seed, requests),
+        Mode::Weigher => {
+            let cache = Cache::<u64, u64>::builder()
+                .max_capacity(capacity.saturating_mul(shapes::MEAN_WEIGHT))
+                .weigher(|&key, _| shapes::weight(key))
+                .eviction_policy(policy)
+                .seed(seed);
+            Ok(replay(&cache.build()?, requests))
+        }
+    }
+}
+
 /// The hit ratio of each cell, in the cells' order.
 fn replay_all(
     traces: &HashMap<String, Vec<Request>>,
@@ -173,10 +238,14 @@ fn replay_all(
     })
 }
 
-fn new_cache(capacity: u64, arguments: &Arguments) -> Result<Cache<u64, u64>> {
+fn new_cache(
+    policy: EvictionPolicy,
+    capacity: u64,
+    arguments: &Arguments,
+) -> Result<Cache<u64, u64>> {
     let mut builder = Cache::<u64, u64>::builder()
         .max_capacity(capacity)
-        .eviction_policy(arguments.policy.into())
+        .eviction_policy(policy)
         .seed(arguments.seed);
     if !arguments.weighted.is_empty() {
         builder = builder.weigher(|_, &weight| weight);

@@ -21,7 +21,7 @@ pub fn compare(dir: &Path, cells: &[Cell], arguments: &Arguments) -> Result<()> 
         let requests = &traces[&cell.trace];
         let (before, after) = requests.split_at(requests.len() / 2);
         let after = &after[..after.len().min(MEASURED)];
-        let new = || new_cache(cell.capacity, arguments);
+        let new = || new_cache(arguments.policy.into(), cell.capacity, arguments);
         let caches @ [unbroken, restored, _] = &[new()?, new()?, new()?];
         replay(unbroken, before);
         unbroken.save(&path)?;

@@ -26,6 +26,7 @@ mod errors;
 mod expiry;
 mod extremes;
 mod fencing;
+mod hit_ratio;
 mod inline;
 mod inspection;
 mod keys;
