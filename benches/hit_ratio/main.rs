@@ -125,7 +125,13 @@ fn run(arguments: &Arguments) -> Result<()> {
     };
     let traces = input::read_traces(dir, &peers.cells)?;
     let ours = replay_all(&traces, &peers.cells, |capacity, requests| {
-        play(arguments.policy, capacity, requests, arguments)
+        play(
+            arguments.policy,
+            arguments.mode,
+            capacity,
+            requests,
+            arguments,
+        )
     })?;
     if arguments.rust_peers {
         for (name, play) in players::RUST_PEERS {
@@ -171,12 +177,17 @@ fn run_shapes(arguments: &Arguments) -> Result<()> {
         names: names.map(str::to_owned).collect(),
         cells: Vec::new(),
     };
+    // On two threads LRU is not exact: it loses hits, and overshoots by enough to hold a loop.
+    let lru_mode = match arguments.mode {
+        Mode::Direct | Mode::TwoThreads => Mode::Direct,
+        Mode::Weigher => Mode::Weigher,
+    };
     let mut ours = Vec::new();
     for shape in Shape::ALL {
         for &capacity in &arguments.shapes {
             let keys = shape.keys(capacity, arguments.seed).into_iter();
             let requests: Vec<_> = keys.map(|key| Request { key, weight: 1 }).collect();
-            let lru = play(Policy::Lru, capacity, &requests, arguments);
+            let lru = play(Policy::Lru, lru_mode, capacity, &requests, arguments);
             let others = rust_peers
                 .clone()
                 .map(|(_, play)| play(capacity, &requests));
@@ -185,7 +196,13 @@ fn run_shapes(arguments: &Arguments) -> Result<()> {
                 capacity,
                 ratios: once(lru).chain(others).collect::<Result<_>>()?,
             });
-            ours.push(play(arguments.policy, capacity, &requests, arguments)?);
+            ours.push(play(
+                arguments.policy,
+                arguments.mode,
+                capacity,
+                &requests,
+                arguments,
+            )?);
         }
     }
     print_table(&peers, &ours);
@@ -193,9 +210,15 @@ fn run_shapes(arguments: &Arguments) -> Result<()> {
 }
 
 /// The percentage of the requests that hit one of our policies.
-fn play(policy: Policy, capacity: u64, requests: &[Request], arguments: &Arguments) -> Result<f64> {
+fn play(
+    policy: Policy,
+    mode: Mode,
+    capacity: u64,
+    requests: &[Request],
+    arguments: &Arguments,
+) -> Result<f64> {
     let (policy, seed) = (policy.into(), arguments.seed);
-    match arguments.mode {
+    match mode {
         Mode::Direct => Ok(replay(&new_cache(policy, capacity, arguments)?, requests)),
         Mode::TwoThreads => players::on_two_threads(policy, capacity, seed, requests),
         Mode::Weigher => {

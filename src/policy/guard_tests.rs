@@ -154,8 +154,7 @@ fn keys_from_before_a_clearing_are_no_win_for_lru() {
 }
 
 #[cfg(feature = "snapshot")]
-#[test]
-fn restored_entries_count_as_held_by_lru_and_so_earn_no_credit() {
+fn restored() -> Shop {
     let mut shop = Shop {
         policy: Policy::new(Bound::Entries(CAPACITY), EvictionPolicy::Adaptive, 1),
         ..Shop::unweighted()
@@ -166,6 +165,22 @@ fn restored_entries_count_as_held_by_lru_and_so_earn_no_credit() {
         shop.read(key);
     }
     shop.policy.end_restore();
+    shop
+}
+
+#[cfg(feature = "snapshot")]
+#[test]
+fn restored_entries_take_up_lrus_room() {
+    let mut shop = restored();
+    shop.read_all(2_000..2_700);
+    let recency = shop.policy.recency().unwrap();
+    assert!(!recency.renew(epoch::Stamp(0), Weight::ONE));
+}
+
+#[cfg(feature = "snapshot")]
+#[test]
+fn restored_entries_count_as_held_by_lru_and_so_earn_no_credit() {
+    let mut shop = restored();
     shop.read_all(0..1_000);
     shop.place(10_000..11_000, DELAY);
     assert!(shop.place(11_000..11_500, DELAY) > 90);

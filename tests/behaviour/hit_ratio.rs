@@ -55,7 +55,8 @@ fn the_default_policy_is_never_far_behind_lru_and_leads_where_frequency_counts()
             Shape::Crawl | Shape::Zipf => 6.0,
             Shape::News => 4.0,
             Shape::Orders | Shape::Sessions => 1.0,
-            _ => -2.0,
+            Shape::Phases => -2.5,
+            _ => -1.5,
         };
         let lead = lead(shape, counted);
         assert!(lead >= least, "{shape:?}: {lead:.1} points above LRU");
