@@ -3,22 +3,21 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
-use std::ops::Deref;
-use std::sync::Arc;
+use std::ops::{ControlFlow, Deref};
 
 use crate::builder::{Builder, ForAsyncCache};
 use crate::cache::Cache;
-use crate::engine::IfDown;
+use crate::coherence::IfDown;
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
-use crate::loading::{EntrySource, GetWith, Loads, Services};
+use crate::load::{EntryClosure, GetWith, bulk, in_caller, settle, single, write_through};
 use crate::values::{Entry, Op, Reload, Status};
 
 /// A read-through cache on tokio. Clones are cheap, and share one cache.
 ///
-/// To all that [`Cache`] does, it adds shared loads, background refresh, and a task that evicts,
-/// expires and notifies. It may be built outside a runtime and used from several. When the last
+/// To all that [`Cache`] does, it adds shared loads, background refresh, and a task that removes
+/// expired entries. It may be built outside a runtime and used from several. When the last
 /// handle is dropped, its task ends and its loads are aborted.
 ///
 /// ```
@@ -40,17 +39,6 @@ use crate::values::{Entry, Op, Reload, Status};
 /// ```
 pub struct AsyncCache<K, V, S = DefaultHashBuilder> {
     pub(crate) cache: Cache<K, V, S>,
-    pub(crate) services: Arc<Services<K, V>>,
-}
-
-impl<K, V, S> AsyncCache<K, V, S> {
-    #[inline]
-    pub(crate) fn loads(&self) -> Loads<'_, K, V> {
-        Loads {
-            engine: &self.cache.engine,
-            services: &self.services,
-        }
-    }
 }
 
 impl<K, V> AsyncCache<K, V>
@@ -108,7 +96,7 @@ where
         F: FnOnce(K) -> Fut,
         Fut: Future<Output = Result<V, LoadError>> + Send + 'static,
     {
-        GetWith::new(self.loads(), &self.cache.hasher, key, load)
+        GetWith::new(&self.context, &self.cache.hasher, key, load)
     }
 
     /// As [`get_with`](Self::get_with), for a future that borrows, such as one that uses a
@@ -134,7 +122,11 @@ where
         key: impl Key<K, M>,
         load: impl Future<Output = Result<V, LoadError>>,
     ) -> Result<V, Error> {
-        self.loads().fetch_inline(self.hash(&key), key, load).await
+        let missed = match in_caller::get_inline(&self.context, self.hash(&key), key, load)? {
+            ControlFlow::Break(value) => return Ok(value),
+            ControlFlow::Continue(missed) => missed,
+        };
+        missed.await
     }
 
     /// As [`get_with`](Self::get_with), but says how old the value is and how it was found.
@@ -167,9 +159,7 @@ where
     where
         Fut: Future<Output = Result<Reload<V>, LoadError>> + Send + 'static,
     {
-        self.loads()
-            .fetch_entry(self.hash(&key), key, EntrySource(load))
-            .await
+        single::get_entry(&self.context, self.hash(&key), key, EntryClosure(load)).await
     }
 
     /// The values of many keys. `load` is called at most once, for those that are neither cached
@@ -207,9 +197,7 @@ where
     where
         Fut: Future<Output = Result<Vec<(K, V)>, LoadError>> + Send + 'static,
     {
-        self.loads()
-            .fetch_all(self.hash_all(keys), |keys| Box::pin(load(keys)))
-            .await
+        bulk::get_all_with(&self.context, self.hash_all(keys), load).await
     }
 
     /// Changes the origin through `write`, then the cache by the [`Op`] that it returns.
@@ -253,9 +241,7 @@ where
     where
         Fut: Future<Output = Result<Op<V>, LoadError>> + Send + 'static,
     {
-        self.loads()
-            .write_through(self.hash(&key), key, |key| Box::pin(write(key)))
-            .await
+        write_through::write_through(&self.context, self.hash(&key), key, write).await
     }
 
     /// Keeps serving a key's value, but has the next read that could load it start a refresh.
@@ -275,7 +261,7 @@ where
     /// # Ok(()) }
     /// ```
     pub fn mark_stale<M>(&self, key: impl Key<K, M>) {
-        self.engine.mark_stale(self.hash(&key), key);
+        self.core().mark_stale(self.hash(&key), key);
     }
 
     /// Waits until Redis has every invalidation that this cache made before the call. The other
@@ -295,15 +281,15 @@ where
     /// [`ErrorKind::Unavailable`](crate::ErrorKind::Unavailable) after the tier's call timeout.
     /// The invalidations stay queued, and are sent when Redis is back.
     pub async fn flush(&self) -> Result<(), Error> {
-        self.loads().flush(IfDown::Wait).await
+        settle::flush(&self.context, IfDown::Wait).await
     }
 
-    /// Waits for the loads, refreshes, writes, upkeep and removal notices begun before the call.
+    /// Waits for the loads, refreshes, writes, maintenance and removal notices begun before the call.
     ///
     /// A loader that awaits this waits for itself, until its
     /// [`load_timeout`](Builder::load_timeout).
     pub async fn settle(&self) {
-        self.loads().settle().await;
+        settle::settle(&self.context).await;
     }
 
     /// Refuses new loads with [`ErrorKind::Closed`](crate::ErrorKind::Closed), then
@@ -325,7 +311,7 @@ where
     /// # Ok(()) }
     /// ```
     pub async fn close(&self) {
-        self.engine.refuse_loads();
+        self.context.close();
         self.settle().await;
         if let Err(error) = self.flush().await {
             log::warn!(
@@ -349,7 +335,6 @@ impl<K, V, S> Clone for AsyncCache<K, V, S> {
     fn clone(&self) -> Self {
         Self {
             cache: self.cache.clone(),
-            services: self.services.clone(),
         }
     }
 }

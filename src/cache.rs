@@ -6,12 +6,14 @@ use std::sync::Arc;
 
 use crate::builder::{Builder, ForCache};
 use crate::config::{Config, ConfigError};
-use crate::engine::{End, Engine, hash_key};
+use crate::core::Core;
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
-use crate::policy::KeyHash;
+use crate::load::{LoadContext, in_caller};
 use crate::stats::Stats;
+use crate::store::Order;
+use crate::types::{CacheKey, CacheValue, KeyHash};
 use crate::values::{Entry, Op};
 
 /// A concurrent cache that needs no runtime. Clones are cheap, and share one cache.
@@ -31,8 +33,24 @@ use crate::values::{Entry, Op};
 /// # Ok::<(), cortado::ConfigError>(())
 /// ```
 pub struct Cache<K, V, S = DefaultHashBuilder> {
-    pub(crate) engine: Arc<Engine<K, V>>,
+    pub(crate) context: Arc<LoadContext<K, V>>,
     pub(crate) hasher: Arc<S>,
+    pub(crate) owner: Arc<Owner>,
+}
+
+/// What only handles hold. Loads hold the context too, so its count cannot say when the last handle goes.
+pub(crate) struct Owner(Box<dyn Fn() + Send + Sync>);
+
+impl Owner {
+    pub(crate) fn of<K: CacheKey, V: CacheValue>(context: Arc<LoadContext<K, V>>) -> Arc<Self> {
+        Arc::new(Self(Box::new(move || context.shut_down())))
+    }
+}
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        (self.0)();
+    }
 }
 
 impl<K, V> Cache<K, V>
@@ -54,7 +72,7 @@ where
 {
     #[inline]
     pub(crate) fn hash(&self, key: &impl Hash) -> KeyHash {
-        hash_key(&*self.hasher, key)
+        KeyHash::of(key, &*self.hasher)
     }
 
     pub(crate) fn hash_all<M>(
@@ -79,7 +97,7 @@ where
     /// ```
     #[inline]
     pub fn get_if_present<M>(&self, key: impl Key<K, M>) -> Option<V> {
-        self.engine
+        self.core()
             .get_if_present(self.hash(&key), |stored| key.matches(stored))
     }
 
@@ -99,14 +117,14 @@ where
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
     pub fn peek<M>(&self, key: impl Key<K, M>) -> Option<Entry<V>> {
-        self.engine
+        self.core()
             .peek(self.hash(&key), |stored| key.matches(stored))
     }
 
     /// Stores a value. A load of the key that is already running will not overwrite it.
     #[inline]
     pub fn insert(&self, key: K, value: V) {
-        self.engine.insert(self.hash(&key), key, value);
+        self.core().insert(self.hash(&key), key, value);
     }
 
     /// Stores a value unless the key has a live one, which it then returns and leaves as it is.
@@ -118,7 +136,7 @@ where
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
     pub fn insert_if_absent(&self, key: K, value: V) -> Option<V> {
-        self.engine.insert_if_absent(self.hash(&key), key, value)
+        self.core().insert_if_absent(self.hash(&key), key, value)
     }
 
     /// Changes a key atomically, from its present value, and returns its value afterwards.
@@ -140,7 +158,7 @@ where
         key: impl Key<K, M>,
         decide: impl FnMut(Option<&V>) -> Op<V>,
     ) -> Option<V> {
-        self.engine.compute(self.hash(&key), key.into_key(), decide)
+        self.core().compute(self.hash(&key), key.into_key(), decide)
     }
 
     /// The key's value, loaded on this thread if it has none. Threads that miss the same key block
@@ -164,7 +182,7 @@ where
         key: impl Key<K, M>,
         load: impl FnOnce(K) -> Result<V, LoadError>,
     ) -> Result<V, Error> {
-        self.engine.get_with_blocking(self.hash(&key), key, load)
+        in_caller::get_blocking(&self.context, self.hash(&key), key, load)
     }
 
     /// Removes a key, and returns its value if that was live.
@@ -180,7 +198,7 @@ where
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
     pub fn invalidate<M>(&self, key: impl Key<K, M>) -> Option<V> {
-        self.engine.invalidate(self.hash(&key), key)
+        self.core().invalidate(self.hash(&key), key)
     }
 
     /// Removes every key in one instant, and fences every running load as
@@ -189,10 +207,10 @@ where
     /// An async cache's task then drops the old values and notifies. In a cache with no task,
     /// this call does.
     pub fn invalidate_all(&self) {
-        self.engine.invalidate_all();
+        self.core().invalidate_all();
     }
 
-    /// Invalidates each entry that `condemns` picks. It looks at every entry, on this thread.
+    /// Invalidates each entry that `matches` picks. It looks at every entry, on this thread.
     ///
     /// A value that is still loading cannot be tested, so every running load is fenced.
     ///
@@ -206,8 +224,8 @@ where
     /// assert_eq!(cache.len(), 2);
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
-    pub fn invalidate_if(&self, condemns: impl FnMut(&K, &V) -> bool) {
-        self.engine.invalidate_if(condemns);
+    pub fn invalidate_if(&self, matches: impl FnMut(&K, &V) -> bool) {
+        self.core().invalidate_if(matches);
     }
 
     /// Invalidates every key that has this [tag](Builder::tags), and fences only their loads. Its
@@ -226,7 +244,7 @@ where
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
     pub fn invalidate_tag(&self, tag: &str) {
-        self.engine.invalidate_tag(tag);
+        self.core().invalidate_tag(tag);
     }
 
     /// Clones of the live entries, in no order and without counting as accesses.
@@ -242,7 +260,7 @@ where
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
     pub fn iter(&self) -> impl Iterator<Item = (K, V)> {
-        self.engine.entries().map(|(key, entry)| (key, entry.value))
+        self.core().entries().map(|(key, entry)| (key, entry.value))
     }
 
     /// Up to `count` entries, starting with the one most likely to be kept.
@@ -260,17 +278,17 @@ where
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
     pub fn hottest(&self, count: usize) -> Vec<(K, Entry<V>)> {
-        self.engine.ranked(End::Hottest, count)
+        self.core().ranked(Order::Hottest, count)
     }
 
     /// As [`hottest`](Self::hottest), starting with the next to be evicted.
     pub fn coldest(&self, count: usize) -> Vec<(K, Entry<V>)> {
-        self.engine.ranked(End::Coldest, count)
+        self.core().ranked(Order::Coldest, count)
     }
 
     /// The total weight of the entries that [`len`](Self::len) counts. Without a weigher, each weighs 1.
     pub fn weighted_size(&self) -> u64 {
-        self.engine.weighted_size()
+        self.core().store().sum(|table| table.weight())
     }
 
     /// Changes the capacity, and evicts down to it before it returns.
@@ -311,34 +329,39 @@ where
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
     pub fn reconfigure(&self, config: &Config) -> Result<(), ConfigError> {
-        self.engine.reconfigure(config)
+        self.context.reconfigure(config)
     }
 
-    /// Does all pending upkeep now: evicts, expires and notifies.
+    /// Does all pending maintenance now: removes what has expired or was cleared, and notifies.
     ///
     /// No cache needs this to stay within its bounds. It is for tests, and for a synchronous cache
     /// that should drop expired values while nothing writes to it. It does not wait for notices
     /// that another thread is delivering; [`settle`](crate::AsyncCache::settle) does.
     pub fn run_maintenance(&self) {
-        self.engine.run_maintenance();
+        self.core().run_maintenance();
     }
 
     /// Checks the internal structures of a cache that nothing else is using. Not a stable API.
     #[doc(hidden)]
     pub fn check_invariants(&self) -> Result<(), String> {
-        self.engine.audit()
+        self.core().audit()
     }
 }
 
 impl<K, V, S> Cache<K, V, S> {
+    #[inline]
+    pub(crate) fn core(&self) -> &Core<K, V> {
+        self.context.core()
+    }
+
     /// The name given to the builder.
     pub fn name(&self) -> Option<&str> {
-        self.engine.name()
+        self.core().name()
     }
 
     /// The cache's plain options as they now stand.
     pub fn config(&self) -> Config {
-        self.engine.config()
+        self.core().config()
     }
 
     /// Brings a named cache's metrics up to date, such as just before a scrape.
@@ -347,13 +370,13 @@ impl<K, V, S> Cache<K, V, S> {
     /// Needs the feature `metrics`.
     #[cfg(feature = "metrics")]
     pub fn publish_metrics(&self) {
-        self.engine.publish();
+        self.core().publish_metrics();
     }
 
-    /// The number of entries. Until upkeep has run, it includes those about to expire or be
-    /// evicted; it is exact after [`run_maintenance`](Self::run_maintenance).
+    /// The number of entries. It includes those that have expired and are yet to be removed, so it is
+    /// exact only after [`run_maintenance`](Self::run_maintenance).
     pub fn len(&self) -> u64 {
-        self.engine.len()
+        self.core().store().len()
     }
 
     /// Whether [`len`](Self::len) is zero.
@@ -372,7 +395,7 @@ impl<K, V, S> Cache<K, V, S> {
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
     pub fn stats(&self) -> Stats {
-        self.engine.stats()
+        self.core().stats()
     }
 
     /// Keys and values stay out, as they may be secret.
@@ -387,7 +410,8 @@ impl<K, V, S> Cache<K, V, S> {
 impl<K, V, S> Clone for Cache<K, V, S> {
     fn clone(&self) -> Self {
         Self {
-            engine: self.engine.clone(),
+            context: self.context.clone(),
+            owner: self.owner.clone(),
             hasher: self.hasher.clone(),
         }
     }

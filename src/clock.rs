@@ -9,7 +9,7 @@ use futures_util::future::{Either, select};
 use tokio::time::Instant;
 
 use crate::sync::{AtomicU64, Notify, Ordering, block_on, block_on_for};
-use crate::time::{Span, Tick};
+use crate::types::{Nanos, Tick};
 
 /// How far before its creation a clock's origin lies. A paused runtime's time can be behind the
 /// time at which the cache was built, and must still move forward from there. A restored entry
@@ -120,11 +120,11 @@ impl Clock {
     pub(crate) fn now(&self) -> Tick {
         let elapsed = match &self.0 {
             Source::Tokio { origin } => Instant::now().saturating_duration_since(*origin).into(),
-            Source::Manual(manual) => Span(manual.now.load(Ordering::SeqCst)),
+            Source::Manual(manual) => Nanos(manual.now.load(Ordering::SeqCst)),
             #[cfg(feature = "quanta")]
             Source::Cycles { counter, origin } => {
                 let nanos = counter.delta_as_nanos(*origin, counter.raw());
-                Span(nanos.saturating_add(Span::from(HEAD_START).0))
+                Nanos(nanos.saturating_add(Nanos::from(HEAD_START).0))
             }
             #[cfg(any(test, not(feature = "quanta")))]
             Source::System { origin } => origin.elapsed().saturating_add(HEAD_START).into(),

@@ -44,6 +44,10 @@ impl<T, S> Latch<T, S> {
         &self.state
     }
 
+    pub(crate) fn is_set(&self) -> bool {
+        self.value.get().is_some()
+    }
+
     /// Sets the value and wakes every waiter. Only the first call counts.
     pub(crate) fn set(&self, value: T) {
         discard(self.value.set(value));

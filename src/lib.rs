@@ -31,7 +31,7 @@
 //! | Handle | Adds | Needs |
 //! | --- | --- | --- |
 //! | [`Cache`] | the synchronous core | no runtime |
-//! | [`AsyncCache`] | shared loads, refresh, a task for upkeep | tokio |
+//! | [`AsyncCache`] | shared loads, refresh, a task for maintenance | tokio |
 //! | [`AsyncLoadingCache`] | a [`Loader`] given once | tokio |
 //!
 //! Every hit clones the value, so wrap a large one in an `Arc`.
@@ -59,8 +59,9 @@ mod async_cache;
 mod builder;
 mod cache;
 mod clock;
+mod coherence;
 mod config;
-mod engine;
+mod core;
 mod error;
 mod expiry;
 #[cfg(fuzzing)]
@@ -68,20 +69,23 @@ pub mod fuzzing;
 mod hasher;
 mod key;
 mod latch;
-mod loading;
+mod load;
 mod loading_cache;
+mod maintenance;
 mod panics;
 mod policy;
 #[cfg(feature = "redis")]
 pub mod redis;
+mod runtime;
 #[cfg(feature = "snapshot")]
 mod snapshot;
 mod stats;
+mod store;
 mod sync;
 mod telemetry;
 #[cfg(feature = "redis")]
 mod tier_stats;
-mod time;
+mod types;
 mod values;
 mod weak;
 
@@ -97,7 +101,7 @@ pub use self::error::{Error, ErrorKind, LoadError};
 pub use self::expiry::Expiry;
 pub use self::hasher::DefaultHashBuilder;
 pub use self::key::Key;
-pub use self::loading::Loader;
+pub use self::load::Loader;
 pub use self::loading_cache::AsyncLoadingCache;
 #[cfg(feature = "snapshot")]
 pub use self::snapshot::{SnapshotError, SnapshotErrorKind};
@@ -107,7 +111,7 @@ pub use self::weak::{WeakAsyncCache, WeakAsyncLoadingCache, WeakCache};
 
 /// The named futures that the caches return.
 pub mod future {
-    pub use crate::loading::{Get, GetWith};
+    pub use crate::load::{Get, GetWith};
 }
 
 /// Types that appear in signatures and are inferred. Few programs need to name them.

@@ -11,7 +11,7 @@ use crate::builder::{Builder, ForLoadingCache};
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
-use crate::loading::{FnLoader, Get, Loader, Origin};
+use crate::load::{FnLoader, Get, Loader, Origin, bulk, single};
 use crate::values::{Entry, Status};
 
 /// An [`AsyncCache`] that knows how to load its keys. Clones are cheap, and share one cache.
@@ -66,7 +66,7 @@ where
     /// The error, panic or timeout of the load.
     #[inline]
     pub fn get<Q: Key<K, M>, M>(&self, key: Q) -> Get<'_, K, V, Q, M, S> {
-        Get::new(self.loads(), &self.hasher, key, &self.origin)
+        Get::new(&self.context, &self.hasher, key, &self.origin)
     }
 
     /// As [`get`](Self::get), but says how old the value is and how it was found.
@@ -87,9 +87,7 @@ where
     /// # Ok(()) }
     /// ```
     pub async fn get_entry<M>(&self, key: impl Key<K, M>) -> Result<(Entry<V>, Status), Error> {
-        self.loads()
-            .fetch_entry(self.hash(&key), key, &self.origin)
-            .await
+        single::get_entry(&self.context, self.hash(&key), key, &self.origin).await
     }
 
     /// The values of many keys, as [`get_all_with`](AsyncCache::get_all_with) would give them
@@ -113,9 +111,7 @@ where
         &self,
         keys: impl IntoIterator<Item: Key<K, M>>,
     ) -> Result<HashMap<K, V>, Error> {
-        self.loads()
-            .fetch_all_from(self.hash_all(keys), &self.origin)
-            .await
+        bulk::get_all(&self.context, self.hash_all(keys), &self.origin).await
     }
 
     /// Reloads a key now, or joins its running load, and returns the result. Meanwhile other
@@ -139,9 +135,7 @@ where
     /// # Ok(()) }
     /// ```
     pub async fn refresh<M>(&self, key: impl Key<K, M>) -> Result<V, Error> {
-        self.loads()
-            .reload(self.hash(&key), key, &self.origin)
-            .await
+        single::reload(&self.context, self.hash(&key), key, &self.origin).await
     }
 }
 

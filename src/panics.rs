@@ -1,6 +1,7 @@
 //! Keeps a panic in users' code from unwinding through the cache's own work.
 
 use std::any::Any;
+use std::ops::{Deref, DerefMut};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 /// A panic that was caught.
@@ -36,4 +37,47 @@ pub(crate) fn quietly(run: impl FnOnce()) {
 #[inline]
 pub(crate) fn discard<T>(value: T) {
     quietly(|| drop(value));
+}
+
+/// Something of a user's that is always dropped by [`discard`], also while another panic unwinds.
+pub(crate) struct Contained<T>(Option<T>);
+
+/// Only `into_inner` and `drop` take the value, and nothing can follow either.
+const HELD: &str = "a contained value is there until it is consumed";
+
+impl<T> Contained<T> {
+    #[inline]
+    pub(crate) fn new(value: T) -> Self {
+        Self(Some(value))
+    }
+
+    #[inline]
+    pub(crate) fn into_inner(mut self) -> T {
+        self.0.take().expect(HELD)
+    }
+}
+
+impl<T> Deref for Contained<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        self.0.as_ref().expect(HELD)
+    }
+}
+
+impl<T> DerefMut for Contained<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        self.0.as_mut().expect(HELD)
+    }
+}
+
+impl<T> Drop for Contained<T> {
+    #[inline]
+    fn drop(&mut self) {
+        if std::mem::needs_drop::<T>() && self.0.is_some() {
+            discard(self.0.take());
+        }
+    }
 }

@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use crate::error::ErrorKind;
 use crate::sync::{AtomicU64, Ordering};
 
 /// What a cache has done since it was built. All zero with
@@ -61,6 +62,9 @@ impl Stats {
         self.hits as f64 / self.requests().max(1) as f64
     }
 }
+
+/// Adds one part's share to the stats.
+pub(crate) type AddStats = Box<dyn Fn(&mut Stats) + Send + Sync>;
 
 /// A count that one thread writes and any thread reads.
 #[derive(Default)]
@@ -126,8 +130,13 @@ counters!(
 );
 
 impl Counters {
-    pub(crate) fn add_load_time(&self, time: Duration) {
-        self.load_time
-            .add(time.as_micros().try_into().unwrap_or(u64::MAX));
+    #[inline]
+    pub(crate) fn count_load_end(&self, failure: Option<ErrorKind>, took: Option<Duration>) {
+        self.loads_ended.bump();
+        self.load_failures.add(u64::from(failure.is_some()));
+        if let Some(took) = took {
+            self.load_time
+                .add(took.as_micros().try_into().unwrap_or(u64::MAX));
+        }
     }
 }

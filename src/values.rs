@@ -97,12 +97,3 @@ pub enum Status {
     /// It has expired, and stands in for a load that failed, was refused or is slow.
     Stale,
 }
-
-/// Why a load was started. The more urgent comes first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Purpose {
-    /// A caller wants the result.
-    Demand,
-    /// An ageing value is being renewed, and nobody has asked for the result.
-    Background,
-}

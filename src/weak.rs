@@ -4,10 +4,9 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 
 use crate::async_cache::AsyncCache;
-use crate::cache::Cache;
-use crate::engine::Engine;
+use crate::cache::{Cache, Owner};
 use crate::hasher::DefaultHashBuilder;
-use crate::loading::{Origin, Services};
+use crate::load::{LoadContext, Origin};
 use crate::loading_cache::AsyncLoadingCache;
 
 /// A [`Cache`] that may be gone. A listener that held a strong handle would keep its own cache
@@ -22,14 +21,14 @@ use crate::loading_cache::AsyncLoadingCache;
 /// # Ok::<(), cortado::ConfigError>(())
 /// ```
 pub struct WeakCache<K, V, S = DefaultHashBuilder> {
-    engine: Weak<Engine<K, V>>,
+    context: Weak<LoadContext<K, V>>,
+    owner: Weak<Owner>,
     hasher: Arc<S>,
 }
 
 /// An [`AsyncCache`] that may be gone.
 pub struct WeakAsyncCache<K, V, S = DefaultHashBuilder> {
     cache: WeakCache<K, V, S>,
-    services: Weak<Services<K, V>>,
 }
 
 /// An [`AsyncLoadingCache`] that may be gone.
@@ -42,7 +41,8 @@ impl<K, V, S> Cache<K, V, S> {
     /// A handle that does not keep the cache alive.
     pub fn downgrade(&self) -> WeakCache<K, V, S> {
         WeakCache {
-            engine: Arc::downgrade(&self.engine),
+            context: Arc::downgrade(&self.context),
+            owner: Arc::downgrade(&self.owner),
             hasher: self.hasher.clone(),
         }
     }
@@ -53,7 +53,6 @@ impl<K, V, S> AsyncCache<K, V, S> {
     pub fn downgrade(&self) -> WeakAsyncCache<K, V, S> {
         WeakAsyncCache {
             cache: self.cache.downgrade(),
-            services: Arc::downgrade(&self.services),
         }
     }
 }
@@ -72,7 +71,8 @@ impl<K, V, S> WeakCache<K, V, S> {
     /// The cache, unless its last handle has been dropped.
     pub fn upgrade(&self) -> Option<Cache<K, V, S>> {
         Some(Cache {
-            engine: self.engine.upgrade()?,
+            owner: self.owner.upgrade()?,
+            context: self.context.upgrade()?,
             hasher: self.hasher.clone(),
         })
     }
@@ -83,7 +83,6 @@ impl<K, V, S> WeakAsyncCache<K, V, S> {
     pub fn upgrade(&self) -> Option<AsyncCache<K, V, S>> {
         Some(AsyncCache {
             cache: self.cache.upgrade()?,
-            services: self.services.upgrade()?,
         })
     }
 }
@@ -116,7 +115,7 @@ macro_rules! clone_and_debug {
 }
 
 clone_and_debug! {
-    WeakCache { engine, hasher }
-    WeakAsyncCache { cache, services }
+    WeakCache { context, owner, hasher }
+    WeakAsyncCache { cache }
     WeakAsyncLoadingCache { cache, origin }
 }

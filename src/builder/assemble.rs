@@ -1,15 +1,17 @@
 //! Turns options into each of the three handles.
 
 use std::hash::{BuildHasher, Hash};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use super::{Builder, ForAsyncCache, ForCache, ForLoadingCache};
 use crate::async_cache::AsyncCache;
-use crate::cache::Cache;
+use crate::cache::{Cache, Owner};
 use crate::config::{ConfigError, Handle};
-use crate::engine::{Engine, Janitor, hash_key};
-use crate::loading::{Notifier, Services, Task};
+use crate::core::CoreOptions;
+use crate::load::{LoadContext, Services};
 use crate::loading_cache::AsyncLoadingCache;
+use crate::runtime::{AsyncListener, Scheduler};
+use crate::types::KeyHash;
 
 impl<K, V, H, S> Builder<K, V, H, S>
 where
@@ -17,41 +19,53 @@ where
     V: Clone + Send + Sync + 'static,
     S: BuildHasher + Send + Sync + 'static,
 {
-    fn assemble(
-        mut self,
-        handle: Handle,
-        services: Option<&Services<K, V>>,
-    ) -> Result<Cache<K, V, S>, ConfigError> {
-        let in_code = self.hooks.in_code(handle);
-        self.config.validate(in_code)?;
-        self.hooks.listener = self
-            .listeners
-            .combine(services.and_then(|services| services.notifier.clone()));
-        let janitor = services.map(|services| services.task.clone() as Arc<dyn Janitor>);
-        let hasher = Arc::new((self.hasher)(self.config.seed));
-        let shared = hasher.clone();
-        let rehash = Box::new(move |key: &K| hash_key(&*shared, key));
-        Ok(Cache {
-            engine: Engine::new(self.config, in_code, self.hooks, rehash, janitor)?,
+    fn assemble(self, handle: Handle) -> Result<Cache<K, V, S>, ConfigError> {
+        let Self {
+            config,
+            mut hooks,
             hasher,
+            ..
+        } = self;
+        let in_code = hooks.in_code(handle);
+        config.validate(in_code)?;
+        let tier = hooks.join.map(|join| join(&config)).transpose()?;
+        let (has_own_clock, clock) = (hooks.clock.is_some(), hooks.clock.unwrap_or_default());
+        let services = (handle != Handle::Sync).then(|| {
+            let scheduler = Scheduler::new(hooks.runtime, clock.clone());
+            let listener = (hooks.listeners.asynchronous.take()).map(|listener| {
+                AsyncListener::new(listener, scheduler.clone(), config.name.clone())
+            });
+            Services {
+                scheduler,
+                listener,
+            }
+        });
+        let hasher = Arc::new(hasher(config.seed));
+        let shared = hasher.clone();
+        let options = CoreOptions {
+            in_code,
+            clock,
+            has_own_clock,
+            rules: hooks.rules,
+            collectors: hooks.collectors,
+            listener: hooks.listeners.combine(
+                services
+                    .as_ref()
+                    .and_then(|services| services.listener.clone()),
+            ),
+            rehash: Box::new(move |key: &K| KeyHash::of(key, &*shared)),
+        };
+        let context = LoadContext::new(config, options, tier.unwrap_or_default(), services);
+        let owner = Owner::of(context.clone());
+        Ok(Cache {
+            context,
+            hasher,
+            owner,
         })
     }
 
-    fn assemble_async(mut self, handle: Handle) -> Result<AsyncCache<K, V, S>, ConfigError> {
-        let task = Task::new(self.runtime.take());
-        let notifier = self
-            .listeners
-            .asynchronous
-            .take()
-            .map(|listener| Notifier::new(listener, task.clone(), self.config.name.clone()));
-        let services = Arc::new(Services { task, notifier });
-        let cache = self.assemble(handle, Some(&services))?;
-        let chores: Weak<Engine<K, V>> = Arc::downgrade(&cache.engine);
-        services.task.assign(chores, cache.engine.clock().clone());
-        if cache.engine.fleet().is_some() {
-            cache.engine.revive_janitor();
-        }
-        Ok(AsyncCache { cache, services })
+    fn assemble_async(self, handle: Handle) -> Result<AsyncCache<K, V, S>, ConfigError> {
+        self.assemble(handle).map(|cache| AsyncCache { cache })
     }
 }
 
@@ -67,7 +81,7 @@ where
     ///
     /// If options are missing or conflict. The error names each one.
     pub fn build(self) -> Result<Cache<K, V, S>, ConfigError> {
-        self.assemble(Handle::Sync, None)
+        self.assemble(Handle::Sync)
     }
 }
 

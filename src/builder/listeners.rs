@@ -1,66 +1,7 @@
-//! The options that hear of removals, and how several become the engine's one listener.
-
-use std::sync::Arc;
+//! The options that hear of removals.
 
 use super::{Builder, OnTokio};
-use crate::engine::{CacheKey, CacheValue, Listener, Receipt};
-use crate::loading::{AsyncListener, Notifier};
-use crate::panics::{contain, discard, quietly};
 use crate::values::RemovalCause;
-
-type SyncListener<K, V> = Box<dyn Fn(K, V, RemovalCause) + Send + Sync>;
-
-pub(super) struct Listeners<K, V> {
-    removal: Option<SyncListener<K, V>>,
-    eviction: Option<SyncListener<K, V>>,
-    pub(super) asynchronous: Option<AsyncListener<K, V>>,
-}
-
-impl<K, V> Default for Listeners<K, V> {
-    fn default() -> Self {
-        Self {
-            removal: None,
-            eviction: None,
-            asynchronous: None,
-        }
-    }
-}
-
-impl<K: CacheKey, V: CacheValue> Listeners<K, V> {
-    pub(super) fn combine(self, notifier: Option<Arc<Notifier<K, V>>>) -> Option<Listener<K, V>> {
-        let evictions = self.eviction.map(|listener| -> SyncListener<K, V> {
-            Box::new(move |key, value, cause| match cause.was_evicted() {
-                true => listener(key, value, cause),
-                false => {
-                    discard(key);
-                    discard(value);
-                }
-            })
-        });
-        let synchronous =
-            [evictions, self.removal]
-                .into_iter()
-                .flatten()
-                .map(|listener| -> Listener<K, V> {
-                    Box::new(move |key, value, cause| {
-                        listener(key, value, cause);
-                        Receipt::Taken
-                    })
-                });
-        let queued = notifier.map(|notifier| -> Listener<K, V> {
-            Box::new(move |key, value, cause| notifier.send(key, value, cause))
-        });
-        synchronous.chain(queued).reduce(|first, second| {
-            Box::new(move |key, value, cause| {
-                // One listener's panic must not cost the next its notice.
-                if let Ok((key, value)) = contain(|| (key.clone(), value.clone())) {
-                    quietly(|| _ = first(key, value, cause));
-                }
-                second(key, value, cause)
-            })
-        })
-    }
-}
 
 impl<K, V, H, S> Builder<K, V, H, S> {
     /// Calls `listener` once for every value that leaves, except when the cache itself is dropped.
@@ -71,7 +12,7 @@ impl<K, V, H, S> Builder<K, V, H, S> {
         mut self,
         listener: impl Fn(K, V, RemovalCause) + Send + Sync + 'static,
     ) -> Self {
-        self.listeners.removal = Some(Box::new(listener));
+        self.hooks.listeners.removal = Some(Box::new(listener));
         self
     }
 
@@ -81,7 +22,7 @@ impl<K, V, H, S> Builder<K, V, H, S> {
         mut self,
         listener: impl Fn(K, V, RemovalCause) + Send + Sync + 'static,
     ) -> Self {
-        self.listeners.eviction = Some(Box::new(listener));
+        self.hooks.listeners.eviction = Some(Box::new(listener));
         self
     }
 }
@@ -109,7 +50,7 @@ impl<K, V, H: OnTokio, S> Builder<K, V, H, S> {
     where
         Fut: Future<Output = ()> + Send + 'static,
     {
-        self.listeners.asynchronous = Some(Box::new(move |key, value, cause| {
+        self.hooks.listeners.asynchronous = Some(Box::new(move |key, value, cause| {
             Box::pin(listener(key, value, cause))
         }));
         self

@@ -36,9 +36,9 @@ impl<K, V, H: OnTokio, S> Builder<K, V, H, S> {
         self
     }
 
-    /// Runs all loads and upkeep on this runtime, which must have timers enabled.
+    /// Runs all loads and maintenance on this runtime, which must have timers enabled.
     ///
-    /// By default a load runs on its caller's runtime, and upkeep on the first that needs it.
+    /// By default a load runs on its caller's runtime, and maintenance on the first that needs it.
     /// Give one if callers use current-thread runtimes that are only driven now and then: a task
     /// left on such a runtime waits, with its callers, until that runtime runs again or is dropped.
     ///
@@ -46,7 +46,7 @@ impl<K, V, H: OnTokio, S> Builder<K, V, H, S> {
     /// and answers [`ErrorKind::NoRuntime`](crate::ErrorKind::NoRuntime), but it is still printed,
     /// and is fatal with `panic = "abort"`.
     pub fn runtime(mut self, runtime: Handle) -> Self {
-        self.runtime = Some(runtime);
+        self.hooks.runtime = Some(runtime);
         self
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::loading::Origin;
+use crate::load::Origin;
 
 /// Marks a builder that makes a [`Cache`](crate::Cache).
 #[derive(Debug)]

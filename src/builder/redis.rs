@@ -55,7 +55,7 @@ where
 
     fn join(mut self, tier: Tier, codec: Option<Arc<dyn Codec<V>>>) -> Self {
         self.config.overlay(&tier.config);
-        self.hooks.join = Some(join(tier, codec));
+        self.hooks.join = Some(Box::new(move |config| join(config, &tier, codec)));
         self
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::settings::{SETTINGS, Setting};
 use super::value::shown;
 use super::{Config, ConfigError, DEFAULT_LOAD_TIMEOUT};
-use crate::time::Span;
+use crate::types::Nanos;
 
 /// Which of the options that only code can give a cache has.
 #[derive(Clone, Copy, Debug, Default)]
@@ -155,7 +155,7 @@ impl Config {
                     .to_owned(),
             );
         }
-        let is_endless = |lifetime: Duration| Span::from(lifetime) == Span::FOREVER;
+        let is_endless = |lifetime: Duration| Nanos::from(lifetime) == Nanos::FOREVER;
         if !code.expire_after && !code.expiry && self.expire_after_write.is_none_or(is_endless) {
             problems.push(
                 "a Redis tier needs a finite lifetime, in case an invalidation is lost: \

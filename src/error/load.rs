@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::{BoxError, Cause, Error, ErrorKind};
+use super::failure::{BoxError, Cause, Error, ErrorKind};
 use crate::panics::Panic;
 
 /// The error that a loader returns. Any error or message converts into it, so `?` works.

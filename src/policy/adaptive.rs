@@ -10,17 +10,17 @@
 //! probation, as in CLOCK: at the front it would shield the weaker entries behind it.
 //! A candidate that was hit in the window skips that contest while such keys prove the better bet.
 
-use super::Weight;
 use super::entries::Node;
 use super::epoch::Epochs;
 use super::guard::{Guard, Standing};
 use super::history::{History, Return, Side};
-use super::learner::Verdict;
 use super::popularity::{Counting, Popularity};
 use super::recency::Recency;
 use super::reuse::Reuse;
 use super::sketch::{Frequency, Raise};
 use super::split::Split;
+use super::verdict::Verdict;
+use crate::types::Weight;
 
 /// The sample is twice the paper's, since bursts count once.
 pub(super) const COUNTING: Counting = Counting {
@@ -156,7 +156,7 @@ fn judge_by_frequency(
     if lead > NOISE || (lead > 0 && is_fresher) || popularity.is_lucky(frequency) {
         Verdict::Admit
     } else if lead < -NOISE {
-        Verdict::Reprieve
+        Verdict::SecondChance
     } else {
         Verdict::Reject
     }
@@ -165,22 +165,22 @@ fn judge_by_frequency(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::epoch::Stamp;
+    use crate::policy::epoch::ShortEpoch;
     use crate::policy::tests::seen;
 
-    /// How many of 1,280 duels with a victim that was last used in epoch 5 end in `verdict`.
+    /// How many of 1,280 contests with a victim that was last used in epoch 5 end in `verdict`.
     fn count(verdict: Verdict, frequencies: [u8; 2], used_before: Option<u16>) -> usize {
         let (mut popularity, [mut candidate, mut victim]) = seen(frequencies);
-        candidate.used_before = Stamp(9);
+        candidate.used_before = ShortEpoch(9);
         if let Some(epoch) = used_before {
-            candidate.mark_returned(Stamp(epoch));
+            candidate.mark_returned(ShortEpoch(epoch));
         }
-        victim.used = Stamp(5);
+        victim.used = ShortEpoch(5);
         let mut epochs = Epochs::default();
         (0..9).for_each(|_| _ = epochs.count_insertion(1));
-        let duels =
+        let contests =
             (0..1_280).map(|_| judge_by_frequency(&mut popularity, &candidate, &victim, &epochs));
-        duels.filter(|&outcome| outcome == verdict).count()
+        contests.filter(|&outcome| outcome == verdict).count()
     }
 
     fn wins(frequencies: [u8; 2], used_before: Option<u16>) -> usize {
@@ -188,9 +188,9 @@ mod tests {
     }
 
     #[test]
-    fn a_victim_is_reprieved_for_a_lead_of_two_over_a_key_seen_before() {
-        assert_eq!(count(Verdict::Reprieve, [2, 4], None), 1_280);
-        assert_eq!(count(Verdict::Reprieve, [1, 3], Some(6)), 1_280);
+    fn a_victim_gets_a_second_chance_for_a_lead_of_two_over_a_key_seen_before() {
+        assert_eq!(count(Verdict::SecondChance, [2, 4], None), 1_280);
+        assert_eq!(count(Verdict::SecondChance, [1, 3], Some(6)), 1_280);
         assert_eq!(count(Verdict::Reject, [2, 3], None), 1_280);
         assert_eq!(count(Verdict::Reject, [1, 9], None), 1_280);
     }
@@ -230,7 +230,7 @@ mod tests {
         distance: u64,
         times: usize,
     ) -> u128 {
-        let (mut split, used) = (Split::new(capacity, MAX_WINDOW_SHARE), Stamp(0));
+        let (mut split, used) = (Split::new(capacity, MAX_WINDOW_SHARE), ShortEpoch(0));
         let key = Return {
             side,
             distance,

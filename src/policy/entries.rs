@@ -3,10 +3,11 @@
 //! A node and its links take 24 bytes. Weights lie in a slab of their own, which a cache with no
 //! weigher never allocates.
 
-use super::epoch::Stamp;
+use super::epoch::ShortEpoch;
+use super::input::Bound;
 use super::lists::{Direction, Item, Lists};
 use super::slab::Slab;
-use super::{Address, Bound, EntryId, Generation, KeyHash, Scrap, Slot, Weight};
+use crate::types::{Address, KeyHash, Slot, Weight};
 
 /// Where an entry is. The first four are queues, least recently used at the front.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -37,11 +38,10 @@ const HIT: u8 = 2;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Node {
     pub(super) hash: KeyHash,
-    pub(super) generation: Generation,
     /// The epoch of its insertion or last recorded hit.
-    pub(super) used: Stamp,
+    pub(super) used: ShortEpoch,
     /// The epoch in its history record, if it has returned. An `Option` would not fit.
-    pub(super) used_before: Stamp,
+    pub(super) used_before: ShortEpoch,
     flags: u8,
     place: Place,
 }
@@ -49,10 +49,9 @@ pub(super) struct Node {
 const _: () = assert!(size_of::<Item<Node>>() == 24);
 
 impl Node {
-    pub(super) fn new(address: Address) -> Self {
+    pub(super) fn new(hash: KeyHash) -> Self {
         Self {
-            hash: address.hash,
-            generation: address.id.generation,
+            hash,
             ..Self::default()
         }
     }
@@ -63,7 +62,7 @@ impl Node {
     }
 
     #[inline]
-    pub(super) fn mark_returned(&mut self, used_before: Stamp) {
+    pub(super) fn mark_returned(&mut self, used_before: ShortEpoch) {
         self.flags |= RETURNED;
         self.used_before = used_before;
     }
@@ -75,7 +74,7 @@ impl Node {
 
     /// Notes a use in the epoch `now`, and returns the epoch of the one before.
     #[inline]
-    pub(super) fn mark_hit(&mut self, now: Stamp) -> Stamp {
+    pub(super) fn mark_hit(&mut self, now: ShortEpoch) -> ShortEpoch {
         self.flags |= HIT;
         std::mem::replace(&mut self.used, now)
     }
@@ -87,9 +86,10 @@ impl Node {
 
     #[inline]
     pub(super) fn address(&self, slot: Slot) -> Address {
-        let (generation, hash) = (self.generation, self.hash);
-        let id = EntryId { slot, generation };
-        Address { id, hash }
+        Address {
+            slot,
+            hash: self.hash,
+        }
     }
 }
 
@@ -99,7 +99,8 @@ pub(super) struct Entries {
     /// The weight in each queue. 2³² weights of 64 bits cannot overflow it.
     totals: [u128; QUEUES.len()],
     queued: u32,
-    /// One past the highest slot ever used.
+    len: u32,
+    /// No slot from this on is in use.
     end: u32,
 }
 
@@ -110,6 +111,7 @@ impl Entries {
             weights: matches!(bound, Bound::Weight(_)).then(Slab::default),
             totals: [0; QUEUES.len()],
             queued: 0,
+            len: 0,
             end: 0,
         }
     }
@@ -119,12 +121,6 @@ impl Entries {
     pub(super) fn get(&self, slot: Slot) -> Option<&Node> {
         let node = self.nodes.get(slot);
         node.filter(|node| node.place != Place::Vacant)
-    }
-
-    #[inline]
-    pub(super) fn is_current(&self, id: EntryId) -> bool {
-        let node = self.get(id.slot);
-        node.is_some_and(|node| node.generation == id.generation)
     }
 
     /// The node of a slot known to be in use.
@@ -174,7 +170,12 @@ impl Entries {
         self.queued
     }
 
-    /// One past the highest slot ever used.
+    #[inline]
+    pub(super) fn len(&self) -> u32 {
+        self.len
+    }
+
+    /// No slot from this on is in use.
     pub(super) fn end(&self) -> u32 {
         self.end
     }
@@ -185,7 +186,7 @@ impl Entries {
         if let Some(weights) = &mut self.weights {
             *weights.make(slot.0) = weight;
         }
-        self.end = self.end.max(slot.0.saturating_add(1));
+        (self.len, self.end) = (self.len + 1, self.end.max(slot.0.saturating_add(1)));
         *self.link(slot, place) = Node { place, ..node };
     }
 
@@ -197,7 +198,6 @@ impl Entries {
     }
 
     /// Makes a queued entry the least recently used of its queue.
-    #[cfg(feature = "snapshot")]
     pub(super) fn move_to_front(&mut self, slot: Slot) {
         let place = self.node(slot).place;
         if QUEUES.contains(&place) {
@@ -207,7 +207,6 @@ impl Entries {
     }
 
     /// The next less recently used entry, after one that is queued.
-    #[cfg(feature = "snapshot")]
     pub(super) fn ahead_of(&self, slot: Slot) -> Option<Slot> {
         self.nodes.ahead_of(slot)
     }
@@ -238,7 +237,43 @@ impl Entries {
         let node = *held;
         held.place = Place::Vacant;
         self.unlink(slot, node.place);
+        self.len -= 1;
         node
+    }
+
+    /// Moves an entry to a vacant slot, and keeps its place in its queue.
+    pub(super) fn relocate(&mut self, from: Slot, to: Slot) {
+        let node = *self.node(from);
+        self.node_mut(from).place = Place::Vacant;
+        *self.nodes.make(to) = node;
+        if let Some(weights) = &mut self.weights {
+            *weights.make(to.0) = weights[from.0];
+        }
+        if QUEUES.contains(&node.place) {
+            self.nodes.substitute(from, to);
+        }
+        self.end = self.end.max(to.0.saturating_add(1));
+    }
+
+    /// Frees the slots past the last in use, if that is most of them. Says whether it did.
+    pub(super) fn shrink(&mut self) -> bool {
+        let last = (0..self.end)
+            .rev()
+            .find(|&slot| self.get(Slot(slot)).is_some());
+        self.end = last.map_or(0, |slot| slot + 1);
+        let is_worth_it = self.nodes.allocated() / 2 >= self.end as usize;
+        if is_worth_it {
+            self.nodes.truncate(self.end);
+            self.weights
+                .iter_mut()
+                .for_each(|weights| weights.truncate(self.end));
+        }
+        is_worth_it
+    }
+
+    /// Frees a bounded part of entries that are out of use, and says whether any is left.
+    pub(super) fn release_some(&mut self) -> bool {
+        self.nodes.release_some() | self.weights.as_mut().is_some_and(Slab::release_some)
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (Slot, &Node)> {
@@ -266,14 +301,9 @@ impl Entries {
         if queued != self.queued as usize {
             return Err(format!("{queued} are queued, but {} counted", self.queued));
         }
-        Ok(())
-    }
-
-    pub(super) fn into_scrap(self) -> Scrap {
-        Scrap {
-            nodes: self.nodes.into_slab(),
-            weights: self.weights.unwrap_or_default(),
-            timers: Slab::default(),
+        if self.iter().count() != self.len as usize {
+            return Err(format!("{} entries are counted wrongly", self.len));
         }
+        Ok(())
     }
 }

@@ -14,7 +14,7 @@ pub(crate) struct Epoch(pub(crate) u32);
 
 /// An epoch's low bits. One that is 65,536 epochs old looks new, which at worst misjudges a tie.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Stamp(pub(super) u16);
+pub(super) struct ShortEpoch(pub(super) u16);
 
 #[derive(Default)]
 pub(super) struct Epochs {
@@ -30,13 +30,13 @@ impl Epochs {
     }
 
     #[inline]
-    pub(super) fn stamp(&self) -> Stamp {
-        Stamp(self.current.0 as u16)
+    pub(super) fn stamp(&self) -> ShortEpoch {
+        ShortEpoch(self.current.0 as u16)
     }
 
     #[inline]
-    pub(super) fn is_later(&self, one: Stamp, other: Stamp) -> bool {
-        let age = |stamp: Stamp| self.stamp().0.wrapping_sub(stamp.0);
+    pub(super) fn is_later(&self, one: ShortEpoch, other: ShortEpoch) -> bool {
+        let age = |stamp: ShortEpoch| self.stamp().0.wrapping_sub(stamp.0);
         age(one) < age(other)
     }
 

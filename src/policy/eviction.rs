@@ -8,33 +8,48 @@
 use super::entries::{Entries, Node, Place};
 use super::epoch::{Epoch, Epochs};
 use super::history::Side;
-use super::learner::{Learner, Verdict};
+use super::input::{Bound, Put};
+use super::learner::Learner;
 use super::popularity::Popularity;
 use super::recency::Recency;
 use super::split::Split;
-use super::{Address, Bound, EntryId, Put, Slot, Weight, adaptive, hill_climbing};
+use super::verdict::Verdict;
+use super::{adaptive, hill_climbing};
+use crate::types::{Address, Slot, Weight};
 use crate::values::EvictionPolicy;
 
 /// Entries that one call moves between queues. Only a very heavy entry displaces more, and later
 /// calls move the rest.
 const MOVES_PER_CALL: usize = 256;
+/// What was learnt is dropped under this fraction of the share. It is begun again at a half.
+const FORGET_SHARE: u128 = 8;
 
 pub(super) struct Eviction {
     kind: EvictionPolicy,
     is_weighted: bool,
+    /// Its capacity is the shard's share.
     split: Split,
+    /// The share that the learner was sized for.
+    nominal: u64,
+    /// The whole cache's capacity. Only an entry that outweighs that is oversize.
+    total: Weight,
     /// The entries that a full cache holds, at least 1. With weights it is an estimate.
     full_count: u64,
     epochs: Epochs,
     learner: Option<Learner>,
     /// A heavy candidate that has beaten some victims, and their weight.
-    displaced: Option<(EntryId, Weight)>,
+    displaced: Option<(Address, Weight)>,
     seed: u64,
 }
 
 impl Eviction {
     /// `None` if there is no bound to keep.
-    pub(super) fn new(bound: Bound, kind: EvictionPolicy, seed: u64) -> Option<Self> {
+    pub(super) fn new(
+        bound: Bound,
+        total: Weight,
+        kind: EvictionPolicy,
+        seed: u64,
+    ) -> Option<Self> {
         let (capacity, full_count) = match bound {
             Bound::Unbounded => return None,
             Bound::Entries(entries) => (entries, entries.max(1)),
@@ -50,6 +65,8 @@ impl Eviction {
                 }
                 EvictionPolicy::Adaptive => Split::new(capacity, adaptive::MAX_WINDOW_SHARE),
             },
+            nominal: capacity,
+            total,
             full_count,
             epochs: Epochs::default(),
             learner: None,
@@ -79,7 +96,7 @@ impl Eviction {
 
     #[inline(always)]
     pub(super) fn insert(&mut self, entries: &mut Entries, put: Put) {
-        let mut node = Node::new(put.address);
+        let mut node = Node::new(put.address.hash);
         node.used = self.epochs.stamp();
         let weight = self.counted(put.weight);
         if let Some(learner) = &mut self.learner {
@@ -91,16 +108,16 @@ impl Eviction {
             }
         }
         let place = self.place_for(put.weight, Place::Window);
-        entries.insert(put.address.id.slot, node, put.weight, place);
-        self.measure(entries);
+        entries.insert(put.address.slot, node, put.weight, place);
+        self.after_put(entries);
         if self.epochs.count_insertion(self.full_count) {
             self.begin_epoch();
         }
     }
 
-    /// Gives an entry its new generation and weight, and counts that as a use.
+    /// Gives an entry its new weight, and counts that as a use.
     pub(super) fn update(&mut self, entries: &mut Entries, put: Put) {
-        let EntryId { slot, generation } = put.address.id;
+        let slot = put.address.slot;
         let (before, after) = (entries.weight(slot), self.counted(put.weight));
         let mut node = entries.remove(slot);
         // LRU would store the value whether it held the key or not, so a write scores nothing.
@@ -108,14 +125,22 @@ impl Eviction {
         if let Some(recency) = self.recency() {
             recency.replace(used, before, after);
         }
-        node.generation = generation;
         let queue = match node.place() {
             Place::Probation | Place::Protected => Place::Protected,
             _ => Place::Window,
         };
         entries.insert(slot, node, put.weight, self.place_for(put.weight, queue));
         self.count_use(entries, slot);
+        self.after_put(entries);
+    }
+
+    #[inline]
+    fn after_put(&mut self, entries: &mut Entries) {
         self.measure(entries);
+        // Otherwise an eviction follows, and does this.
+        if entries.held() <= self.split.capacity() {
+            self.trim_window(entries);
+        }
     }
 
     #[inline]
@@ -160,38 +185,31 @@ impl Eviction {
         let victim = entries.front(Place::Probation);
         let victim = victim.or_else(|| entries.front(Place::Protected));
         Some(match (self.candidate(entries), victim) {
-            (Some(candidate), Some(victim)) => self.duel(entries, candidate, victim),
-            (Some(candidate), None) => self.expel(entries, candidate, Side::Window),
-            (None, victim) => self.expel(entries, victim?, Side::Main),
+            (Some(candidate), Some(victim)) => self.admit_or_reject(entries, candidate, victim),
+            (Some(candidate), None) => self.evict_from(entries, candidate, Side::Window),
+            (None, Some(victim)) => self.evict_from(entries, victim, Side::Main),
+            // The share is smaller than the least window.
+            (None, None) => self.evict_from(entries, entries.front(Place::Window)?, Side::Window),
         })
-    }
-
-    /// Whether `evict` is sure to have no further victim. With weights it must run anyway, as a
-    /// victim can leave room for candidates to move into.
-    #[inline]
-    pub(super) fn is_settled(&self, entries: &Entries) -> bool {
-        !self.is_weighted
-            && u128::from(entries.queued()) <= self.split.capacity()
-            && entries.front(Place::Oversize).is_none()
     }
 
     /// Evicts the loser. A winning candidate stays in the window until it has made enough room.
     #[inline]
-    fn duel(&mut self, entries: &mut Entries, candidate: Slot, victim: Slot) -> Address {
+    fn admit_or_reject(&mut self, entries: &mut Entries, candidate: Slot, victim: Slot) -> Address {
         let (challenger, holder) = (entries.node(candidate), entries.node(victim));
-        let id = challenger.address(candidate).id;
+        let id = challenger.address(candidate);
         let earlier = self.displaced.take().filter(|(winner, _)| *winner == id);
         let judge = |learner: &mut Learner| learner.judge(challenger, holder, &self.epochs);
         let verdict = self.learner.as_mut().map_or(Verdict::Reject, judge);
-        if verdict == Verdict::Reprieve && holder.place() == Place::Probation {
+        if verdict == Verdict::SecondChance && holder.place() == Place::Probation {
             entries.move_to(victim, Place::Probation);
         }
         if verdict != Verdict::Admit {
-            return self.expel(entries, candidate, Side::Window);
+            return self.evict_from(entries, candidate, Side::Window);
         }
         let earlier = earlier.map_or(0, |(_, sum)| sum.0);
         let displaced = Weight(earlier.saturating_add(entries.weight(victim).0));
-        let evicted = self.expel(entries, victim, Side::Main);
+        let evicted = self.evict_from(entries, victim, Side::Main);
         if displaced >= entries.weight(candidate) || entries.held() <= self.split.capacity() {
             entries.move_to(candidate, Place::Probation);
         } else {
@@ -201,7 +219,7 @@ impl Eviction {
     }
 
     #[inline(always)]
-    fn expel(&mut self, entries: &mut Entries, slot: Slot, side: Side) -> Address {
+    fn evict_from(&mut self, entries: &mut Entries, slot: Slot, side: Side) -> Address {
         let node = entries.remove(slot);
         if let Some(learner) = &mut self.learner {
             learner.note_eviction(&node, side, self.full_count);
@@ -255,7 +273,7 @@ impl Eviction {
     fn place_for(&self, weight: Weight, queue: Place) -> Place {
         match self.counted(weight) {
             Weight(0) => Place::Exempt,
-            Weight(weight) if u128::from(weight) > self.split.capacity() => Place::Oversize,
+            weight if weight > self.total => Place::Oversize,
             Weight(_) => queue,
         }
     }
@@ -279,8 +297,8 @@ impl Eviction {
         match &mut self.learner {
             Some(learner) => learner.grow(self.full_count),
             None if is_half_full => {
-                let held = Weight(entries.held().min(self.split.capacity()) as u64);
-                let recency = Recency::new(self.split.capacity() as u64, held, self.epochs.stamp());
+                let held = Weight(entries.held().min(self.nominal.into()) as u64);
+                let recency = Recency::new(self.nominal, held, self.epochs.stamp());
                 self.learner =
                     Learner::new(self.kind, entries, self.full_count, recency, self.seed);
             }
@@ -293,13 +311,47 @@ impl Eviction {
         entries.held() > 0 && 2 * entries.held() >= self.split.capacity()
     }
 
-    pub(super) fn resize(&mut self, entries: &mut Entries, capacity: u64) {
+    #[inline]
+    pub(super) fn share(&self) -> u64 {
+        self.split.capacity() as u64
+    }
+
+    /// Shares move often and by little, which must not cost what has been learnt.
+    pub(super) fn set_share(&mut self, entries: &mut Entries, share: u64) {
+        if self.kind != EvictionPolicy::Lru
+            && share >= self.nominal / 2
+            && share / 2 <= self.nominal
+        {
+            self.split.adjust(share);
+        } else {
+            self.start_over(entries, share);
+        }
+    }
+
+    pub(super) fn resize(&mut self, entries: &mut Entries, share: u64, total: Weight) {
+        if std::mem::replace(&mut self.total, total) == total {
+            return self.set_share(entries, share);
+        }
+        if self.is_weighted || total == Weight(0) {
+            self.sort_out_oversize(entries);
+        }
+        self.start_over(entries, share);
+    }
+
+    /// Gives back the learner's memory, as far as the entries have gone.
+    pub(super) fn shrink(&mut self, entries: &Entries) {
+        if entries.held() * FORGET_SHARE < self.split.capacity() {
+            self.learner = None;
+        } else if let Some(learner) = self.learner.as_mut().filter(|_| self.is_weighted) {
+            learner.shrink(self.full_count);
+        }
+    }
+
+    fn start_over(&mut self, entries: &mut Entries, capacity: u64) {
+        self.nominal = capacity;
         match self.kind {
             EvictionPolicy::Lru => self.split = Split::all_window(capacity),
             _ => self.split.resize(capacity),
-        }
-        if self.is_weighted || capacity == 0 {
-            self.sort_out_oversize(entries);
         }
         if !self.is_weighted {
             self.full_count = capacity.max(1);
@@ -328,11 +380,6 @@ impl Eviction {
     }
 
     #[inline]
-    pub(super) fn learner(&self) -> Option<&Learner> {
-        self.learner.as_ref()
-    }
-
-    #[inline]
     pub(super) fn popularity(&self) -> Option<&Popularity> {
         self.learner.as_ref().map(|learner| &learner.popularity)
     }
@@ -340,17 +387,6 @@ impl Eviction {
     #[inline]
     pub(super) fn recency(&mut self) -> Option<&mut Recency> {
         Some(&mut self.learner.as_mut()?.guard()?.recency)
-    }
-
-    /// Drops what refers to slots, and keeps what was learnt about keys.
-    pub(super) fn forget_entries(&mut self) {
-        self.displaced = None;
-        if let Some(learner) = &mut self.learner {
-            learner.popularity.stop_seeding();
-        }
-        if let Some(recency) = self.recency() {
-            recency.clear();
-        }
     }
 
     /// Checks that nothing is left to evict, and that each entry is where its weight belongs.
@@ -368,10 +404,7 @@ impl Eviction {
         }
         Ok(())
     }
-}
 
-#[cfg(feature = "snapshot")]
-impl Eviction {
     /// `None` for exact LRU, whose window says nothing about the traffic.
     pub(super) fn window_share(&self) -> Option<f64> {
         (self.kind != EvictionPolicy::Lru).then(|| self.split.window_share())
@@ -392,7 +425,7 @@ impl Eviction {
             Place::Protected if fits(self.split.protected()) => saved,
             _ => Place::Probation,
         };
-        let (slot, mut node) = (put.address.id.slot, Node::new(put.address));
+        let (slot, mut node) = (put.address.slot, Node::new(put.address.hash));
         node.used = self.epochs.stamp();
         if let Some(Learner { popularity, .. }) = &mut self.learner {
             popularity.count_new(node.hash, entries, self.full_count);

@@ -3,9 +3,9 @@
 //! A miss that LRU would have hit raises a balance, and a hit that LRU might have missed lowers
 //! it. A lead is kept as credit, so that a short burst of recency does not cost main its entries.
 
-use super::Weight;
-use super::epoch::Stamp;
+use super::epoch::ShortEpoch;
 use super::recency::Recency;
+use crate::types::Weight;
 
 /// What a hit that LRU might have missed takes off the balance, where a miss adds one. It is more,
 /// as such a hit may stand for others in its epoch that went unrecorded.
@@ -47,7 +47,7 @@ impl Guard {
 
     /// Scores a recorded hit on an entry that was last used in the epoch `used`.
     #[inline]
-    pub(super) fn note_hit(&mut self, used: Stamp, weight: Weight) {
+    pub(super) fn note_hit(&mut self, used: ShortEpoch, weight: Weight) {
         if !self.recency.renew(used, weight) {
             // The limit on credit is applied at the next return, to keep hits cheap.
             self.balance = self.balance.saturating_sub(HIT_CREDIT);
@@ -56,7 +56,12 @@ impl Guard {
 
     /// Scores a miss on an evicted key. Credit is limited to the entries of a full cache.
     #[inline]
-    pub(super) fn note_return(&mut self, used: Stamp, weight: Weight, full_count: u64) -> Standing {
+    pub(super) fn note_return(
+        &mut self,
+        used: ShortEpoch,
+        weight: Weight,
+        full_count: u64,
+    ) -> Standing {
         let has_expired = self.recency.has_expired(used);
         let lru_hit = self.recency.renew(used, weight) && !has_expired;
         let entries = i64::try_from(full_count).unwrap_or(i64::MAX);
@@ -79,8 +84,8 @@ impl Guard {
 mod tests {
     use super::*;
 
-    const HELD: Stamp = Stamp(0);
-    const DROPPED: Stamp = Stamp(1);
+    const HELD: ShortEpoch = ShortEpoch(0);
+    const DROPPED: ShortEpoch = ShortEpoch(1);
 
     fn guard() -> Guard {
         Guard::new(Recency::new(1_000, Weight(0), HELD))

@@ -1,9 +1,12 @@
-//! The guard through the interface that the engine uses. Key `n` lives in slot `n`.
+//! The guard through the interface that the store uses. Key `n` lives in slot `n`.
 
 use std::ops::Range;
 
-use super::tests::address;
+use super::entries::Place;
+use super::tests::{address, hit, set_capacity, whole};
 use super::*;
+use crate::types::{Slot, Tick, Weight};
+use crate::values::EvictionPolicy;
 
 const CAPACITY: u64 = 1_000;
 /// Orders placed between an order's two reads. LRU needs twice as many entries to hit.
@@ -22,7 +25,7 @@ impl Shop {
     /// A cache whose main is full of keys that are never read again.
     fn new(bound: Bound, weight: u64) -> Self {
         let mut shop = Self {
-            policy: Policy::new(bound, EvictionPolicy::Adaptive, 1),
+            policy: whole(bound, EvictionPolicy::Adaptive, 1),
             weight: Weight(weight),
             lifetime: None,
             now: Tick::ZERO,
@@ -37,7 +40,7 @@ impl Shop {
 
     fn read(&mut self, key: u32) -> bool {
         let address = address(key);
-        if self.policy.hit(address.id) == Hit::Applied {
+        if hit(&mut self.policy, key) {
             return true;
         }
         let deadline = self.lifetime.map(|lifetime| Tick(self.now.0 + lifetime));
@@ -69,7 +72,7 @@ impl Shop {
         self.now.0 += 1;
         loop {
             match self.policy.next_timer(self.now, Precision::Exact) {
-                Timer::Due(address) => self.policy.remove(address.id.slot),
+                Timer::Due(address) => self.policy.remove(address.slot),
                 Timer::Working => {}
                 Timer::Idle => return,
             }
@@ -101,12 +104,12 @@ fn keys_too_heavy_for_lru_to_hold_do_not_widen_the_window() {
 #[test]
 fn the_guard_follows_a_new_capacity() {
     let mut shop = Shop::unweighted();
-    shop.policy.resize(3 * CAPACITY / 2);
+    set_capacity(&mut shop.policy, 3 * CAPACITY / 2);
     shop.place(10_000..15_000, 2 * DELAY);
     assert_eq!(shop.place(15_000..16_000, 2 * DELAY), 100);
 
     let mut shop = Shop::unweighted();
-    shop.policy.resize(CAPACITY / 2);
+    set_capacity(&mut shop.policy, CAPACITY / 2);
     shop.place(10_000..13_000, DELAY);
     assert!(shop.window() <= FIRST_WINDOW);
 }
@@ -141,43 +144,33 @@ fn an_invalidated_key_is_no_win_for_lru_and_takes_none_of_its_room() {
     assert_eq!(shop.place(13_000..14_000, DELAY), 100);
 }
 
-#[test]
-fn keys_from_before_a_clearing_are_no_win_for_lru() {
-    let mut shop = Shop::unweighted();
-    shop.policy.clear();
-    shop.read_all(2_300..2_700);
-    shop.read_all(5_000..6_000);
-    assert!(shop.window() <= FIRST_WINDOW);
-
-    shop.place(10_000..13_000, DELAY);
-    assert_eq!(shop.place(13_000..14_000, DELAY), 100);
-}
-
-#[cfg(feature = "snapshot")]
 fn restored() -> Shop {
     let mut shop = Shop {
-        policy: Policy::new(Bound::Entries(CAPACITY), EvictionPolicy::Adaptive, 1),
+        policy: whole(Bound::Entries(CAPACITY), EvictionPolicy::Adaptive, 1),
         ..Shop::unweighted()
     };
     for key in 0..1_000 {
-        shop.policy
-            .expect_restored(address(key).hash, Queue::Probation);
-        shop.read(key);
+        let (address, weight, deadline) = (address(key), Weight::ONE, Tick::NEVER);
+        shop.policy.restore(
+            Put {
+                address,
+                weight,
+                deadline,
+            },
+            Queue::Probation,
+        );
     }
-    shop.policy.end_restore();
     shop
 }
 
-#[cfg(feature = "snapshot")]
 #[test]
 fn restored_entries_take_up_lrus_room() {
     let mut shop = restored();
     shop.read_all(2_000..2_700);
     let recency = shop.policy.recency().unwrap();
-    assert!(!recency.renew(epoch::Stamp(0), Weight::ONE));
+    assert!(!recency.renew(epoch::ShortEpoch(0), Weight::ONE));
 }
 
-#[cfg(feature = "snapshot")]
 #[test]
 fn restored_entries_count_as_held_by_lru_and_so_earn_no_credit() {
     let mut shop = restored();

@@ -26,7 +26,7 @@ const RESTART_CHANGE: f64 = 0.05;
 
 /// How a request ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Request {
+pub(super) enum Access {
     Hit,
     Miss,
 }
@@ -50,9 +50,9 @@ impl Climber {
     }
 
     /// Counts a request, and moves the window if it ends a sample.
-    pub(super) fn count(&mut self, request: Request, split: &mut Split, full_count: u64) {
+    pub(super) fn count(&mut self, request: Access, split: &mut Split, full_count: u64) {
         self.requests += 1;
-        self.hits += u64::from(request == Request::Hit);
+        self.hits += u64::from(request == Access::Hit);
         if self.requests < full_count.saturating_mul(SAMPLE_PER_ENTRY.into()) {
             return;
         }
@@ -89,9 +89,9 @@ mod tests {
         hits.map(|hits| {
             for turn in 0..100 {
                 let request = if turn < hits {
-                    Request::Hit
+                    Access::Hit
                 } else {
-                    Request::Miss
+                    Access::Miss
                 };
                 climber.count(request, &mut split, 10);
             }

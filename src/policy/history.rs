@@ -4,9 +4,9 @@
 //! the entry left, and when it was last used. A bucket keeps four records, newest first, as one
 //! word per field, so adding a record is three shifts.
 
-use super::KeyHash;
-use super::epoch::Stamp;
+use super::epoch::ShortEpoch;
 use super::slab::Slab;
+use crate::types::KeyHash;
 
 /// With four records to a bucket, this makes two records for each entry.
 const ENTRIES_PER_BUCKET: u64 = 2;
@@ -34,7 +34,7 @@ pub(super) struct Return {
     pub(super) side: Side,
     /// Evictions from that side since the key's own.
     pub(super) distance: u64,
-    pub(super) used: Stamp,
+    pub(super) used: ShortEpoch,
     pub(super) was_hit: bool,
 }
 
@@ -69,7 +69,7 @@ impl History {
 
     /// Notes an eviction, in place of the bucket's oldest record if it is full.
     #[inline(always)]
-    pub(super) fn record(&mut self, hash: KeyHash, side: Side, used: Stamp, was_hit: bool) {
+    pub(super) fn record(&mut self, hash: KeyHash, side: Side, used: ShortEpoch, was_hit: bool) {
         let evictions = &mut self.evictions[side as usize];
         *evictions = evictions.wrapping_add(1);
         let flags = (MAIN_BIT * u16::from(side == Side::Main)) | (HIT_BIT * u16::from(was_hit));
@@ -80,13 +80,6 @@ impl History {
             .zip([fingerprint(hash), departure, used.0])
         {
             *word = (*word << u16::BITS) | u64::from(field);
-        }
-    }
-
-    #[inline]
-    pub(super) fn prefetch(&self, hash: KeyHash) {
-        if let Some(bucket) = self.buckets.get(self.bucket_of(hash)) {
-            std::hint::black_box(bucket[0]);
         }
     }
 
@@ -116,7 +109,7 @@ impl History {
         Some(Return {
             side,
             distance: u64::from(grains) << self.grain,
-            used: Stamp(used),
+            used: ShortEpoch(used),
             was_hit: departure & HIT_BIT != 0,
         })
     }
@@ -145,13 +138,13 @@ mod tests {
     #[test]
     fn a_record_is_taken_once_and_counts_only_its_own_sides_evictions() {
         let mut history = History::new(1_000);
-        history.record(hash(0), Side::Main, Stamp(7), true);
-        (1..4).for_each(|key| history.record(hash(key), Side::Main, Stamp(0), false));
-        (4..9).for_each(|key| history.record(hash(key), Side::Window, Stamp(0), false));
+        history.record(hash(0), Side::Main, ShortEpoch(7), true);
+        (1..4).for_each(|key| history.record(hash(key), Side::Main, ShortEpoch(0), false));
+        (4..9).for_each(|key| history.record(hash(key), Side::Window, ShortEpoch(0), false));
         let key = history.take(hash(0)).unwrap();
         assert_eq!(
             (key.side, key.distance, key.used),
-            (Side::Main, 3, Stamp(7))
+            (Side::Main, 3, ShortEpoch(7))
         );
         assert!(key.was_hit);
         assert_eq!(history.take(hash(0)), None);
@@ -160,9 +153,9 @@ mod tests {
     #[test]
     fn a_new_record_takes_an_empty_place_or_else_the_oldest() {
         let mut history = History::new(1);
-        (0..4).for_each(|key| history.record(hash(key), Side::Window, Stamp(0), false));
+        (0..4).for_each(|key| history.record(hash(key), Side::Window, ShortEpoch(0), false));
         history.take(hash(2));
-        (4..6).for_each(|key| history.record(hash(key), Side::Window, Stamp(0), false));
+        (4..6).for_each(|key| history.record(hash(key), Side::Window, ShortEpoch(0), false));
         let kept = (0..6).filter(|&key| history.take(hash(key)).is_some());
         assert_eq!(kept.collect::<Vec<_>>(), [1, 3, 4, 5]);
     }
@@ -171,7 +164,7 @@ mod tests {
     fn a_distance_is_right_to_a_grain_when_the_count_wraps() {
         let mut history = History::new(100_000);
         history.evictions = [u64::MAX - 500; 2];
-        (0..=5_000).for_each(|key| history.record(hash(key), Side::Window, Stamp(0), false));
+        (0..=5_000).for_each(|key| history.record(hash(key), Side::Window, ShortEpoch(0), false));
         let distance = history.take(hash(0)).unwrap().distance;
         assert!(distance.abs_diff(5_000) < 100_000 / 512, "{distance}");
     }

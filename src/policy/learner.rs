@@ -6,35 +6,25 @@ use super::adaptive::{self, Adaptive};
 use super::entries::{Entries, Node};
 use super::epoch::Epochs;
 use super::guard::Guard;
-use super::hill_climbing::{self, Climber, Request};
-use super::history::Side;
+use super::hill_climbing::{self, Access, Climber};
+use super::history::{History, Side};
 use super::popularity::Popularity;
 use super::recency::Recency;
 use super::split::Split;
-use super::{KeyHash, Weight};
+use super::verdict::Verdict;
+use crate::types::Weight;
 use crate::values::EvictionPolicy;
 
 /// What a policy has learnt, beside how popular keys are.
-enum Rule {
+enum Strategy {
     Adaptive(Box<Adaptive>),
     HillClimbing(Climber),
-}
-
-/// How a duel between a candidate and a victim ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Verdict {
-    /// The victim leaves.
-    Admit,
-    /// The candidate leaves, and the victim meets the next one too.
-    Reject,
-    /// The candidate leaves, and a victim in probation goes to its back.
-    Reprieve,
 }
 
 /// What a W-TinyLFU policy has learnt. It exists once the cache has been half full.
 pub(super) struct Learner {
     pub(super) popularity: Popularity,
-    rule: Rule,
+    strategy: Strategy,
 }
 
 impl Learner {
@@ -46,27 +36,22 @@ impl Learner {
         recency: Recency,
         seed: u64,
     ) -> Option<Self> {
-        let (rule, counting) = match kind {
+        let (strategy, counting) = match kind {
             EvictionPolicy::Adaptive => (
-                Rule::Adaptive(Box::new(Adaptive::new(full_count, recency))),
+                Strategy::Adaptive(Box::new(Adaptive::new(full_count, recency))),
                 adaptive::COUNTING,
             ),
-            EvictionPolicy::HillClimbing => {
-                (Rule::HillClimbing(Climber::new()), hill_climbing::COUNTING)
-            }
+            EvictionPolicy::HillClimbing => (
+                Strategy::HillClimbing(Climber::new()),
+                hill_climbing::COUNTING,
+            ),
             EvictionPolicy::Lru => return None,
         };
         let popularity = Popularity::new(entries, full_count, counting, seed);
-        Some(Self { popularity, rule })
-    }
-
-    /// Starts fetching what a new entry will need.
-    #[inline]
-    pub(super) fn prefetch(&self, hash: KeyHash) {
-        self.popularity.prefetch(hash);
-        if let Rule::Adaptive(adaptive) = &self.rule {
-            adaptive.history.prefetch(hash);
-        }
+        Some(Self {
+            popularity,
+            strategy,
+        })
     }
 
     /// Learns from a new entry, and says whether the split may have moved.
@@ -78,10 +63,10 @@ impl Learner {
         split: &mut Split,
         full_count: u64,
     ) -> bool {
-        match &mut self.rule {
-            Rule::Adaptive(adaptive) => adaptive.note_miss(node, weight, split, full_count),
-            Rule::HillClimbing(climber) => {
-                climber.count(Request::Miss, split, full_count);
+        match &mut self.strategy {
+            Strategy::Adaptive(adaptive) => adaptive.note_miss(node, weight, split, full_count),
+            Strategy::HillClimbing(climber) => {
+                climber.count(Access::Miss, split, full_count);
                 true
             }
         }
@@ -89,23 +74,23 @@ impl Learner {
 
     #[inline]
     pub(super) fn note_hit(&mut self, split: &mut Split, full_count: u64) {
-        if let Rule::HillClimbing(climber) = &mut self.rule {
-            climber.count(Request::Hit, split, full_count);
+        if let Strategy::HillClimbing(climber) = &mut self.strategy {
+            climber.count(Access::Hit, split, full_count);
         }
     }
 
     /// The score against LRU, if the policy keeps one.
     #[inline]
     pub(super) fn guard(&mut self) -> Option<&mut Guard> {
-        match &mut self.rule {
-            Rule::Adaptive(adaptive) => Some(&mut adaptive.guard),
-            Rule::HillClimbing(_) => None,
+        match &mut self.strategy {
+            Strategy::Adaptive(adaptive) => Some(&mut adaptive.guard),
+            Strategy::HillClimbing(_) => None,
         }
     }
 
     #[inline]
     pub(super) fn note_eviction(&mut self, node: &Node, side: Side, full_count: u64) {
-        if let Rule::Adaptive(adaptive) = &mut self.rule {
+        if let Strategy::Adaptive(adaptive) = &mut self.strategy {
             adaptive.note_eviction(node, side, full_count);
         }
     }
@@ -113,20 +98,31 @@ impl Learner {
     #[inline]
     pub(super) fn judge(&mut self, candidate: &Node, victim: &Node, epochs: &Epochs) -> Verdict {
         let popularity = &mut self.popularity;
-        match &self.rule {
-            Rule::Adaptive(adaptive) => adaptive.judge(popularity, candidate, victim, epochs),
-            Rule::HillClimbing(_) if hill_climbing::admits(popularity, candidate, victim) => {
+        match &self.strategy {
+            Strategy::Adaptive(adaptive) => adaptive.judge(popularity, candidate, victim, epochs),
+            Strategy::HillClimbing(_) if hill_climbing::admits(popularity, candidate, victim) => {
                 Verdict::Admit
             }
-            Rule::HillClimbing(_) => Verdict::Reject,
+            Strategy::HillClimbing(_) => Verdict::Reject,
         }
     }
 
     /// Makes room for a cache that turns out to hold more entries.
     pub(super) fn grow(&mut self, full_count: u64) {
-        if let (true, Rule::Adaptive(adaptive)) = (self.popularity.grow(full_count), &mut self.rule)
+        if let (true, Strategy::Adaptive(adaptive)) =
+            (self.popularity.grow(full_count), &mut self.strategy)
         {
             adaptive.history.restart(full_count);
+        }
+    }
+
+    /// Gives back the memory of a cache that turns out to hold far fewer entries.
+    pub(super) fn shrink(&mut self, full_count: u64) {
+        // Twice the need, so that no steady size both grows and shrinks it.
+        if self.popularity.shrink(full_count.saturating_mul(2))
+            && let Strategy::Adaptive(adaptive) = &mut self.strategy
+        {
+            adaptive.history = History::new(full_count);
         }
     }
 
@@ -134,9 +130,9 @@ impl Learner {
     pub(super) fn resize(&mut self, capacity: u64, full_count: u64) {
         self.popularity.grow(full_count);
         self.popularity.shrink(full_count);
-        match &mut self.rule {
-            Rule::Adaptive(adaptive) => adaptive.resize(capacity, full_count),
-            Rule::HillClimbing(climber) => *climber = Climber::new(),
+        match &mut self.strategy {
+            Strategy::Adaptive(adaptive) => adaptive.resize(capacity, full_count),
+            Strategy::HillClimbing(climber) => *climber = Climber::new(),
         }
     }
 }

@@ -3,8 +3,8 @@
 //! Each list is a ring through a sentinel, whose link is one of the numbers that no slot uses. So
 //! an item can leave its list without knowing which one that is.
 
-use super::Slot;
 use super::slab::Slab;
+use crate::types::Slot;
 
 /// The link of list 0's sentinel; the other lists follow.
 const FIRST_SENTINEL: u32 = u32::MAX - 1023;
@@ -85,14 +85,12 @@ impl<T: Clone + Default, const N: usize> Lists<T, N> {
         &mut item.value
     }
 
-    #[cfg(feature = "snapshot")]
     pub(super) fn push_front(&mut self, list: usize, slot: Slot) {
         self.join(slot.0, self.sentinels[list].next);
         self.join(sentinel(list), slot.0);
     }
 
     /// The neighbour on the front's side, of a slot that is in a list.
-    #[cfg(feature = "snapshot")]
     pub(super) fn ahead_of(&self, slot: Slot) -> Option<Slot> {
         let link = self.items[slot.0].links.prev;
         (link < FIRST_SENTINEL).then_some(Slot(link))
@@ -104,6 +102,13 @@ impl<T: Clone + Default, const N: usize> Lists<T, N> {
         let Links { prev, next } = self.items[slot.0].links;
         self.join(prev, next);
         list_of(prev).filter(|_| prev == next)
+    }
+
+    /// Gives the place of `old` in its list to `new`, which exists and is in none.
+    pub(super) fn substitute(&mut self, old: Slot, new: Slot) {
+        let Links { prev, next } = self.items[old.0].links;
+        self.join(prev, new.0);
+        self.join(new.0, next);
     }
 
     /// Moves all of one list to the back of another, in constant time.
@@ -165,8 +170,18 @@ impl<T: Clone + Default, const N: usize> Lists<T, N> {
         Ok(slots)
     }
 
-    pub(super) fn into_slab(self) -> Slab<Item<T>> {
-        self.items
+    pub(super) fn allocated(&self) -> usize {
+        self.items.allocated()
+    }
+
+    /// Frees the slots from `end` on, none of which may be in a list.
+    pub(super) fn truncate(&mut self, end: u32) {
+        self.items.truncate(end);
+    }
+
+    /// Frees a bounded part of lists that are out of use, and says whether any is left.
+    pub(super) fn release_some(&mut self) -> bool {
+        self.items.release_some()
     }
 }
 

@@ -6,7 +6,7 @@
 use super::entries::{Entries, Place};
 use super::lists::Direction;
 use super::popularity::Popularity;
-use super::{Address, Slot};
+use crate::types::{Address, Slot};
 
 pub(super) fn coldest(
     entries: &Entries,

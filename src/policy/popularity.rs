@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::entries::Entries;
 use super::sketch::{Frequency, Raise, Sketch};
-use super::{KeyHash, Slot};
+use crate::types::{KeyHash, Slot};
 
 /// Above this a loser is sometimes let in, so that colliding keys cannot pin a victim (Caffeine).
 const WARM: Frequency = Frequency(5);
@@ -48,9 +48,9 @@ impl Popularity {
         self.sketch.grow(full_count)
     }
 
-    /// Gives back the room that this many entries do not need.
-    pub(super) fn shrink(&mut self, full_count: u64) {
-        self.sketch.shrink(full_count);
+    /// Gives back the room that this many entries do not need. Says whether there was any.
+    pub(super) fn shrink(&mut self, full_count: u64) -> bool {
+        self.sketch.shrink(full_count)
     }
 
     #[inline]
@@ -86,11 +86,6 @@ impl Popularity {
         }
     }
 
-    /// Notes that the entries are gone, and their slots will hold others.
-    pub(super) fn stop_seeding(&mut self) {
-        self.unseeded = 0..0;
-    }
-
     #[inline]
     pub(super) fn frequency(&self, hash: KeyHash) -> Frequency {
         self.sketch.frequency(hash)
@@ -117,21 +112,17 @@ impl Popularity {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::policy::Bound;
     use crate::policy::adaptive::COUNTING;
     use crate::policy::entries::{Node, Place};
-    use crate::policy::tests::{address, hash};
-    use crate::policy::{Bound, Weight};
+    use crate::policy::tests::hash;
+    use crate::types::Weight;
 
     #[test]
     fn entries_older_than_the_sketch_come_to_count_as_seen_once() {
         let mut entries = Entries::new(Bound::Entries(4_000));
         for key in 0..200 {
-            entries.insert(
-                Slot(key),
-                Node::new(address(key)),
-                Weight::ONE,
-                Place::Window,
-            );
+            entries.insert(Slot(key), Node::new(hash(key)), Weight::ONE, Place::Window);
         }
         let mut popularity = Popularity::new(&entries, 4_000, COUNTING, 1);
         (0..90).for_each(|_| popularity.count(hash(999), &entries, 4_000));

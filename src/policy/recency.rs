@@ -5,9 +5,9 @@
 //! keys of the newest epochs whose weights together fit. An epoch that has once ceased to fit is
 //! dropped for good, as LRU would have evicted its keys.
 
-use super::Weight;
-use super::epoch::Stamp;
-use crate::time::Tick;
+use super::epoch::ShortEpoch;
+use crate::types::Tick;
+use crate::types::Weight;
 
 /// Epochs told apart: four turnovers of the cache. Older ones count as one with the last of these.
 const EPOCHS: usize = 32;
@@ -18,7 +18,7 @@ const NO_DEADLINE: Tick = Tick::ZERO;
 /// Both arrays are indexed by age in epochs, and hold zeros for the epochs that were dropped.
 pub(super) struct Recency {
     capacity: u64,
-    current: Stamp,
+    current: ShortEpoch,
     /// LRU surely holds the keys that were last used fewer than this many epochs ago.
     horizon: u16,
     /// The sum of `weights`.
@@ -31,7 +31,7 @@ pub(super) struct Recency {
 
 impl Recency {
     /// For a cache that holds this weight, of which it is not known when it was used.
-    pub(super) fn new(capacity: u64, held: Weight, current: Stamp) -> Self {
+    pub(super) fn new(capacity: u64, held: Weight, current: ShortEpoch) -> Self {
         let mut weights = [0; EPOCHS];
         weights[EPOCHS - 1] = held.0;
         Self {
@@ -48,7 +48,7 @@ impl Recency {
     /// Starts the next epoch.
     #[cold]
     pub(super) fn advance(&mut self) {
-        self.current = Stamp(self.current.0.wrapping_add(1));
+        self.current = ShortEpoch(self.current.0.wrapping_add(1));
         self.horizon = self.horizon.saturating_add(1);
         self.weights.rotate_right(1);
         self.weights[EPOCHS - 1] += std::mem::take(&mut self.weights[0]);
@@ -59,7 +59,7 @@ impl Recency {
 
     /// Moves a key from the epoch of its last use to this one, and says whether LRU surely held it.
     #[inline]
-    pub(super) fn renew(&mut self, used: Stamp, weight: Weight) -> bool {
+    pub(super) fn renew(&mut self, used: ShortEpoch, weight: Weight) -> bool {
         let index = self.index(used);
         match index {
             // The common case, in which the total stays as it is.
@@ -77,7 +77,7 @@ impl Recency {
 
     /// The same for a key that is overwritten, and may change its weight.
     #[inline]
-    pub(super) fn replace(&mut self, used: Stamp, before: Weight, after: Weight) {
+    pub(super) fn replace(&mut self, used: ShortEpoch, before: Weight, after: Weight) {
         if before != after {
             self.remove(used, before);
             self.add(after);
@@ -99,7 +99,7 @@ impl Recency {
 
     /// Takes a key out of the epoch of its last use.
     #[inline]
-    pub(super) fn remove(&mut self, used: Stamp, weight: Weight) {
+    pub(super) fn remove(&mut self, used: ShortEpoch, weight: Weight) {
         let Some(index) = self.index(used) else {
             return;
         };
@@ -134,15 +134,9 @@ impl Recency {
         self.drop_down_to(capacity);
     }
 
-    /// Notes that every key is gone. Keys of this epoch may be from before, so none of it counts.
-    pub(super) fn clear(&mut self) {
-        *self = Self::new(self.capacity, Weight(0), self.current);
-        self.horizon = 0;
-    }
-
     /// Notes when an evicted key would have expired.
     #[inline]
-    pub(super) fn note_deadline(&mut self, used: Stamp, deadline: Tick) {
+    pub(super) fn note_deadline(&mut self, used: ShortEpoch, deadline: Tick) {
         if let Some(index) = self.index(used) {
             self.deadlines[index] = self.deadlines[index].max(deadline);
         }
@@ -155,13 +149,13 @@ impl Recency {
 
     /// Whether every evicted key that was last used then would have expired by now.
     #[inline]
-    pub(super) fn has_expired(&self, used: Stamp) -> bool {
+    pub(super) fn has_expired(&self, used: ShortEpoch) -> bool {
         let deadline = self.index(used).map(|index| self.deadlines[index]);
         deadline.is_some_and(|deadline| NO_DEADLINE < deadline && deadline < self.now)
     }
 
     #[inline]
-    fn index(&self, used: Stamp) -> Option<usize> {
+    fn index(&self, used: ShortEpoch) -> Option<usize> {
         let age = self.current.0.wrapping_sub(used.0);
         (age < self.horizon).then_some(usize::from(age).min(EPOCHS - 1))
     }
@@ -173,7 +167,7 @@ mod tests {
 
     /// A capacity of 100, after an epoch for each of these weights.
     fn after(weights: &[u64]) -> Recency {
-        let mut recency = Recency::new(100, Weight(0), Stamp(0));
+        let mut recency = Recency::new(100, Weight(0), ShortEpoch(0));
         for &weight in weights {
             recency.add(Weight(weight));
             recency.advance();
@@ -184,7 +178,7 @@ mod tests {
     fn held(recency: &Recency) -> Vec<u16> {
         let epochs = 0..recency.current.0;
         epochs
-            .filter(|&epoch| recency.index(Stamp(epoch)).is_some())
+            .filter(|&epoch| recency.index(ShortEpoch(epoch)).is_some())
             .collect()
     }
 
@@ -198,8 +192,8 @@ mod tests {
     #[test]
     fn a_renewed_key_counts_once_and_a_removed_one_makes_room() {
         let mut recency = after(&[40, 30, 30]);
-        assert!(recency.renew(Stamp(1), Weight(20)));
-        recency.remove(Stamp(2), Weight(30));
+        assert!(recency.renew(ShortEpoch(1), Weight(20)));
+        recency.remove(ShortEpoch(2), Weight(30));
         recency.add(Weight(30));
         assert_eq!(held(&recency), [0, 1, 2]);
     }
@@ -208,7 +202,7 @@ mod tests {
     fn an_overwritten_key_counts_at_its_new_weight() {
         for (weight, epochs) in [(30, 3), (31, 2)] {
             let mut recency = after(&[40, 30, 30]);
-            recency.replace(Stamp(1), Weight(30), Weight(weight));
+            recency.replace(ShortEpoch(1), Weight(30), Weight(weight));
             assert_eq!((held(&recency).len(), recency.weights[0]), (epochs, weight));
         }
     }
@@ -217,9 +211,9 @@ mod tests {
     fn a_key_is_held_for_any_number_of_quiet_epochs() {
         let mut recency = after(&[100]);
         (0..10 * EPOCHS).for_each(|_| recency.advance());
-        assert!(recency.renew(Stamp(0), Weight::ONE));
+        assert!(recency.renew(ShortEpoch(0), Weight::ONE));
         recency.add(Weight::ONE);
-        assert!(!recency.renew(Stamp(0), Weight::ONE));
+        assert!(!recency.renew(ShortEpoch(0), Weight::ONE));
     }
 
     #[test]

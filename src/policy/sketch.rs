@@ -7,8 +7,8 @@
 //! Halving and growing go a few blocks at a time, so no call is long. The table grows as in linear
 //! hashing: a new block starts as a copy of the one that stood in for it.
 
-use super::KeyHash;
 use super::slab::Slab;
+use crate::types::KeyHash;
 
 /// Sixteen counters for each entry, as in Caffeine.
 const ENTRIES_PER_BLOCK: u64 = 8;
@@ -20,6 +20,8 @@ const MAX_COUNT: u8 = 15;
 const HALVING_MASK: u8 = 0x77;
 const ROWS: usize = 4;
 const COLUMNS: usize = 32;
+/// Where in a hash each row's column lies. Bits 40 to 47 choose the shard, and so do not vary here.
+const COLUMN_SHIFTS: [u32; ROWS] = [32, 48, 53, 58];
 
 /// How often a key was seen, from 0 to 15.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -60,7 +62,7 @@ impl Block {
 /// The byte and bit of a key's counter in a row. The hash's low half chooses the block.
 #[inline]
 fn counter(hash: KeyHash, row: usize) -> (usize, u8) {
-    let column = hash.0 >> (u32::BITS + COLUMNS.ilog2() * row as u32);
+    let column = hash.0 >> COLUMN_SHIFTS[row];
     (column as usize % COLUMNS, 4 * (row % 2) as u8)
 }
 
@@ -114,11 +116,11 @@ impl Sketch {
         self.wanted > before
     }
 
-    /// Folds the table, all at once, down to the size for this many entries.
-    pub(super) fn shrink(&mut self, entries: u64) {
+    /// Folds the table, all at once, down to the size for this many entries. Says whether it had to.
+    pub(super) fn shrink(&mut self, entries: u64) -> bool {
         let wanted = blocks_for(entries);
         if wanted >= self.wanted {
-            return;
+            return false;
         }
         self.increments /= u64::from(self.wanted / wanted);
         self.wanted = wanted;
@@ -132,6 +134,7 @@ impl Sketch {
         self.built = self.built.min(wanted);
         self.allocated = self.allocated.min(wanted);
         self.blocks.truncate(self.allocated);
+        true
     }
 
     #[inline]

@@ -91,6 +91,14 @@ impl<T: Clone + Default> Slab<T> {
         self.chunks[chunk] = vec![T::default(); CHUNK].into();
     }
 
+    /// No item from this index on exists.
+    pub(super) fn allocated(&self) -> usize {
+        match self.chunks.len() {
+            0 => self.head.len(),
+            chunks => Self::HEAD + chunks * CHUNK,
+        }
+    }
+
     /// Every item that exists, with its index.
     pub(super) fn iter(&self) -> impl Iterator<Item = (u32, &T)> {
         let starts = (Self::HEAD..).step_by(CHUNK);

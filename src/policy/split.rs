@@ -5,6 +5,10 @@ const FIRST_WINDOW_SHARE: f64 = 0.01;
 /// Protected's share of main, from the paper.
 const PROTECTED_SHARE: f64 = 0.8;
 
+/// The part of the capacity that the window has come to have.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct WindowShare(pub(crate) f64);
+
 /// The queues' limits, as weights.
 pub(super) struct Split {
     capacity: u64,
@@ -63,6 +67,12 @@ impl Split {
     #[inline]
     pub(super) fn widen_window(&mut self, weight: f64) {
         self.set_window(self.exact_window + weight);
+    }
+
+    /// Takes a slightly different capacity, in which the window keeps its size.
+    pub(super) fn adjust(&mut self, capacity: u64) {
+        self.capacity = capacity;
+        self.set_window(self.exact_window);
     }
 
     /// Takes a new capacity, of which the window keeps its share.

@@ -1,4 +1,4 @@
-//! The policy through the interface that the engine uses. Key `n` lives in slot `n`.
+//! The policy through the interface that the store uses. Key `n` lives in slot `n`.
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -6,8 +6,11 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::entries::{Entries, Node, Place};
 use super::popularity::Popularity;
 use super::*;
+use crate::types::{Address, KeyHash, Slot, Tick, Weight};
+use crate::values::EvictionPolicy;
 
 const KINDS: [EvictionPolicy; 3] = [
     EvictionPolicy::Adaptive,
@@ -20,8 +23,25 @@ pub(super) fn hash(key: u32) -> KeyHash {
 }
 
 pub(super) fn address(key: u32) -> Address {
-    let (id, hash) = (id(key, 0), hash(key));
-    Address { id, hash }
+    Address {
+        slot: Slot(key),
+        hash: hash(key),
+    }
+}
+
+/// The only shard of a cache.
+pub(super) fn whole(bound: Bound, kind: EvictionPolicy, seed: u64) -> Policy {
+    Policy::new(bound, Weight(bound.capacity()), kind, seed)
+}
+
+/// Records a hit, and says whether the key was there.
+pub(super) fn hit(policy: &mut Policy, key: u32) -> bool {
+    policy.apply_hits([Slot(key)].into_iter());
+    policy.occupant(Slot(key)).is_some()
+}
+
+pub(super) fn set_capacity(policy: &mut Policy, capacity: u64) {
+    policy.resize(capacity, Weight(capacity));
 }
 
 pub(super) fn seeded(cases: u32) -> ProptestConfig {
@@ -37,16 +57,11 @@ pub(super) fn seeded(cases: u32) -> ProptestConfig {
 pub(super) fn seen(frequencies: [u8; 2]) -> (Popularity, [Node; 2]) {
     let entries = Entries::new(Bound::Entries(100));
     let mut popularity = Popularity::new(&entries, 100, adaptive::COUNTING, 1);
-    let nodes = [0, 1].map(|key| Node::new(address(key)));
+    let nodes = [0, 1].map(|key| Node::new(hash(key)));
     for (node, frequency) in nodes.iter().zip(frequencies) {
         (0..frequency).for_each(|_| popularity.count(node.hash, &entries, 100));
     }
     (popularity, nodes)
-}
-
-fn id(key: u32, generation: u16) -> EntryId {
-    let (slot, generation) = (Slot(key), Generation(generation));
-    EntryId { slot, generation }
 }
 
 fn entry(key: u32, weight: u64) -> Put {
@@ -64,7 +79,7 @@ fn put(policy: &mut Policy, key: u32, weight: u64) -> Vec<u32> {
 }
 
 fn resize(policy: &mut Policy, capacity: u64) -> Vec<u32> {
-    policy.resize(capacity);
+    set_capacity(policy, capacity);
     evict_all(policy)
 }
 
@@ -73,11 +88,11 @@ fn evict_all(policy: &mut Policy) -> Vec<u32> {
 }
 
 fn keys(addresses: impl Iterator<Item = Address>) -> Vec<u32> {
-    addresses.map(|address| address.id.slot.0).collect()
+    addresses.map(|address| address.slot.0).collect()
 }
 
 fn has_sketch(policy: &Policy) -> bool {
-    policy.eviction.as_ref().unwrap().popularity().is_some()
+    policy.popularity().is_some()
 }
 
 /// A policy that holds the keys below `count`, each of weight one.
@@ -86,7 +101,7 @@ fn filled(bound: Bound, count: u32) -> Policy {
 }
 
 fn filled_as(kind: EvictionPolicy, bound: Bound, count: u32) -> Policy {
-    let mut policy = Policy::new(bound, kind, 1);
+    let mut policy = whole(bound, kind, 1);
     (0..count).for_each(|key| assert_eq!(put(&mut policy, key, 1), []));
     policy
 }
@@ -97,7 +112,7 @@ fn weighing(capacity: u64) -> Bound {
 
 /// Reads a key through the cache, and says whether it hit.
 fn read(policy: &mut Policy, key: u32) -> bool {
-    let is_hit = policy.hit(id(key, 0)) == Hit::Applied;
+    let is_hit = hit(policy, key);
     if !is_hit {
         put(policy, key, 1);
     }
@@ -109,19 +124,37 @@ fn hits(policy: &mut Policy, keys: impl Iterator<Item = u32>) -> usize {
 }
 
 #[test]
-fn a_settled_policy_has_nothing_left_to_evict() {
-    let mut policy = Policy::new(Bound::Entries(10), EvictionPolicy::Adaptive, 1);
-    let evictions_until_settled = |policy: &mut Policy| {
-        let steps = std::iter::from_fn(|| policy.evict().map(|_| policy.is_settled()));
-        steps.take_while(|settled| !settled).count() + 1
-    };
-    (0..12).for_each(|key| policy.put(entry(key, 1)));
-    assert_eq!(evictions_until_settled(&mut policy), 2);
+fn a_share_of_nothing_keeps_nothing_and_a_larger_one_fills() {
+    let mut policy = Policy::new(Bound::Entries(10), Weight(100), EvictionPolicy::Adaptive, 1);
+    policy.set_share(0);
+    assert_eq!(put(&mut policy, 0, 1), [0]);
+    policy.set_share(12);
+    hits(&mut policy, 0..50);
+    assert_eq!((policy.len(), policy.spare()), (12, 0));
+}
 
-    // What a capacity of zero has condemned must go, though there is room again.
-    policy.resize(0);
-    policy.resize(10);
-    assert_eq!(evictions_until_settled(&mut policy), 10);
+#[test]
+fn relocated_entries_keep_their_order_and_timers_and_free_their_slots() {
+    let mut policy = filled_as(EvictionPolicy::Lru, weighing(10_000), 1_000);
+    (0..997).for_each(|key| policy.remove(Slot(key)));
+    policy.set_timer(Slot(998), Tick(5));
+    (0..3).for_each(|slot| policy.relocate(Slot(999 - slot), Slot(slot)));
+    policy.shrink();
+    assert_eq!(
+        (keys(policy.coldest()), policy.entries.end()),
+        (vec![2, 1, 0], 3)
+    );
+    assert_eq!(policy.audit().unwrap()[1].deadline, Tick(5));
+}
+
+#[test]
+fn a_policy_that_is_nearly_empty_drops_its_sketch() {
+    let mut policy = filled(Bound::Entries(1_000), 1_000);
+    for (left, keeps_it) in [(200, true), (100, false)] {
+        (left..1_000).for_each(|key| policy.remove(Slot(key)));
+        policy.shrink();
+        assert_eq!(has_sketch(&policy), keeps_it);
+    }
 }
 
 #[test]
@@ -189,21 +222,9 @@ fn a_popular_heavy_entry_displaces_its_own_weight() {
 }
 
 #[test]
-fn news_of_an_overwritten_value_is_ignored() {
-    let mut policy = filled(Bound::Entries(10), 1);
-    let mut newer = entry(0, 1);
-    newer.address.id = id(0, 1);
-    policy.put(newer);
-    policy.set_timer(id(0, 0), Tick(5));
-    assert_eq!(policy.next_deadline(), Tick::NEVER);
-    assert_eq!(policy.hit(id(0, 0)), Hit::Unknown);
-    assert_eq!(policy.hit(id(0, 1)), Hit::Applied);
-}
-
-#[test]
 fn a_due_entry_stays_without_its_timer() {
     let mut policy = filled(Bound::Unbounded, 1);
-    policy.set_timer(id(0, 0), Tick(5));
+    policy.set_timer(Slot(0), Tick(5));
     let due = policy.next_timer(Tick(5), Precision::Exact);
     assert_eq!(due, Timer::Due(address(0)));
     assert_eq!(policy.audit().unwrap()[0].deadline, Tick::NEVER);
@@ -212,9 +233,7 @@ fn a_due_entry_stays_without_its_timer() {
 #[test]
 fn cleared_memory_is_released_in_steps() {
     let mut policy = filled(Bound::Entries(u64::MAX), 70_000);
-    let mut scrap = policy.clear();
-    assert_eq!(policy.audit(), Ok(Vec::new()));
-    let released = [(); 3].map(|()| scrap.release_some());
+    let released = [(); 3].map(|()| policy.release_some());
     assert_eq!(released, [true, true, false]);
 }
 
@@ -271,7 +290,7 @@ fn an_entry_heavier_than_a_new_capacity_leaves_alone() {
     for kind in KINDS {
         let mut policy = filled_as(kind, weighing(100), 20);
         (0..5).for_each(|_| assert_eq!(put(&mut policy, 20, 50), []));
-        policy.resize(49);
+        set_capacity(&mut policy, 49);
         assert_eq!(resize(&mut policy, 70), []);
         assert_eq!(resize(&mut policy, 49), [20]);
     }
@@ -296,42 +315,57 @@ fn the_coldest_is_a_candidate_that_would_lose() {
 }
 
 /// Applies one random call to the policy and to a map of what it should hold.
-fn disturb(policy: &mut Policy, model: &mut BTreeMap<Slot, Audited>, rng: &mut fastrand::Rng) {
+fn disturb(
+    policy: &mut Policy,
+    bound: Bound,
+    model: &mut BTreeMap<Slot, Put>,
+    rng: &mut fastrand::Rng,
+) {
     let key = rng.u32(..60);
     let deadline = [Tick::NEVER, Tick(rng.u64(..1 << 40))][rng.usize(..2)];
     match rng.u8(..100) {
         0 => {
-            policy.clear();
-            model.clear();
+            let vacant = (0..60).map(Slot).find(|slot| !model.contains_key(slot));
+            if let Some((slot, mut moved)) =
+                vacant.and_then(|slot| Some((slot, model.pop_last()?.1)))
+            {
+                policy.relocate(std::mem::replace(&mut moved.address.slot, slot), slot);
+                model.insert(slot, moved);
+            }
+            policy.shrink();
         }
-        1 => policy.resize([0, rng.u64(..200), u64::MAX][rng.usize(..3)]),
+        1 => set_capacity(policy, [0, rng.u64(..200), u64::MAX][rng.usize(..3)]),
         2..10 => {
             policy.remove(Slot(key));
             model.remove(&Slot(key));
         }
         10..35 => {
-            let is_known = policy.hit(id(key, 0)) == Hit::Applied;
+            let is_known = hit(policy, key);
             assert_eq!(is_known, model.contains_key(&Slot(key)));
         }
         35..55 => {
             if let Some(evicted) = policy.evict() {
-                assert_ne!(model.remove(&evicted.id.slot).unwrap().weight, Weight(0));
+                assert_ne!(model.remove(&evicted.slot).unwrap().weight, Weight(0));
             }
         }
         _ => {
             let weight = [0, 1, rng.u64(..10), rng.u64(..60), rng.u64(..)][rng.usize(..5)];
+            let address = model
+                .get(&Slot(key))
+                .map_or(address(key), |put| put.address);
             policy.put(Put {
+                address,
                 deadline,
-                ..entry(key, weight)
+                weight: Weight(weight),
             });
-            let weight = match policy.bound {
+            let weight = match bound {
                 Bound::Weight(_) => Weight(weight),
                 _ => Weight::ONE,
             };
             model.insert(
                 Slot(key),
-                Audited {
-                    address: address(key),
+                Put {
+                    address,
                     weight,
                     deadline,
                 },
@@ -351,16 +385,16 @@ proptest! {
         seed: u64,
     ) {
         let bound = [Bound::Entries(capacity / 4), weighing(capacity), Bound::Unbounded][kind];
-        let (mut policy, mut model) = (Policy::new(bound, KINDS[policy], seed), BTreeMap::new());
+        let (mut policy, mut model) = (whole(bound, KINDS[policy], seed), BTreeMap::new());
         let mut rng = fastrand::Rng::with_seed(seed);
         for _ in 0..30 {
-            (0..20).for_each(|_| disturb(&mut policy, &mut model, &mut rng));
+            (0..20).for_each(|_| disturb(&mut policy, bound, &mut model, &mut rng));
             while let Some(evicted) = policy.evict() {
-                prop_assert!(model.remove(&evicted.id.slot).is_some());
+                prop_assert!(model.remove(&evicted.slot).is_some());
             }
             prop_assert_eq!(policy.audit(), Ok(model.values().copied().collect()));
 
-            let is_queued = |entry: &&Audited| bound != Bound::Unbounded && entry.weight.0 > 0;
+            let is_queued = |entry: &&Put| bound != Bound::Unbounded && entry.weight.0 > 0;
             let queued = keys(model.values().filter(is_queued).map(|entry| entry.address));
             for mut listed in [keys(policy.hottest()), keys(policy.coldest())] {
                 listed.sort_unstable();
@@ -381,12 +415,12 @@ proptest! {
             match call {
                 0 => {
                     capacity = 9 * weight;
-                    policy.resize(capacity);
-                }
+                    set_capacity(&mut policy, capacity);
+ }
                 1..5 => {
                     let held = take();
                     list.extend(held);
-                    policy.hit(id(key, 0));
+                    hit(&mut policy, key);
                 }
                 _ => {
                     take();

@@ -8,10 +8,8 @@
 //! The levels go down to single nanoseconds, so an exact answer needs no scan. A coarse caller
 //! waits for the end of each millisecond, when the finer buckets are wholly due.
 
-use super::Slot;
-use super::lists::{Item, Lists};
-use super::slab::Slab;
-use crate::time::Tick;
+use super::lists::Lists;
+use crate::types::{Address, Slot, Tick};
 
 /// A level has 64 buckets, so that one word maps them.
 const DIGIT_BITS: usize = 6;
@@ -44,7 +42,7 @@ impl Precision {
 
 /// The outcome of one step of the wheel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Timer<T = super::Address> {
+pub(crate) enum Timer<T = Address> {
     /// This entry's deadline has come, and its timer is cancelled.
     Due(T),
     /// A timer moved within the wheel; call again.
@@ -55,7 +53,7 @@ pub(crate) enum Timer<T = super::Address> {
 
 /// A slot's deadline: `Tick::NEVER` just when it is in no bucket.
 #[derive(Clone, Copy)]
-pub(super) struct Deadline(Tick);
+struct Deadline(Tick);
 
 impl Default for Deadline {
     fn default() -> Self {
@@ -194,9 +192,9 @@ impl Wheel {
         }
     }
 
-    /// When a coarse step will next have work.
-    pub(super) fn next_deadline(&self) -> Tick {
-        Precision::Coarse.opens(self.earliest().0)
+    /// When a step will next have work.
+    pub(super) fn next_deadline(&self, precision: Precision) -> Tick {
+        precision.opens(self.earliest().0)
     }
 
     /// The occupied bucket that starts first; an empty one at `Tick::NEVER` if there are no timers.
@@ -245,8 +243,14 @@ impl Wheel {
             || (deadline >= self.cursor && digits(deadline) == digits(bucket.start(self.cursor)))
     }
 
-    pub(super) fn into_slab(self) -> Slab<Item<Deadline>> {
-        self.timers.into_slab()
+    /// Frees the slots from `end` on, none of which may have a timer.
+    pub(super) fn truncate(&mut self, end: u32) {
+        self.timers.truncate(end);
+    }
+
+    /// Frees a bounded part of a wheel that is out of use, and says whether any is left.
+    pub(super) fn release_some(&mut self) -> bool {
+        self.timers.release_some()
     }
 }
 

@@ -8,26 +8,26 @@ use async_trait::async_trait;
 use tokio::sync::Notify;
 
 use super::codec::Codec;
-use super::message::Position;
+use super::message::LogPosition;
 use super::names::WireKey;
 use super::partition::{Partition, reach};
-use super::scripts::{LeaseAction, Question, Token};
-use crate::engine::{Lease, Verdict};
+use super::scripts::{GetRequest, LeaseAction, Token};
+use crate::load::remote::store::{Filled, Lease};
 use crate::panics::contain;
 use crate::sync::Mutex;
-use crate::time::Span;
+use crate::types::Nanos;
 
 pub(super) type LeaseId = (WireKey, Token);
 
 #[derive(Default)]
-pub(super) struct Leases {
+pub(super) struct HeldLeases {
     /// Each with its start, and how long it may be renewed for.
     held: Mutex<HashMap<LeaseId, (Instant, Duration)>>,
     dropped: Mutex<Vec<LeaseId>>,
     pub(super) has_dropped: Notify,
 }
 
-impl Leases {
+impl HeldLeases {
     pub(super) fn to_renew(&self) -> Vec<LeaseId> {
         let held = self.held.lock();
         let live = held
@@ -46,26 +46,26 @@ impl Leases {
     }
 }
 
-pub(super) struct Held<V> {
+pub(super) struct HeldLease<V> {
     partition: Arc<Partition>,
     codec: Arc<dyn Codec<V>>,
-    question: Question,
+    request: GetRequest,
     token: Token,
     /// Where the log stood when it was granted.
-    granted: Position,
+    granted: LogPosition,
     /// Whether the server still has it, as far as is known.
     is_on_server: bool,
 }
 
-impl<V: 'static> Held<V> {
+impl<V: 'static> HeldLease<V> {
     pub(super) fn new(
         partition: Arc<Partition>,
         codec: Arc<dyn Codec<V>>,
-        question: Question,
-        (token, granted): (Token, Position),
+        request: GetRequest,
+        (token, granted): (Token, LogPosition),
         limit: Duration,
     ) -> Self {
-        let id = (question.key.clone(), token);
+        let id = (request.key.clone(), token);
         partition
             .leases
             .held
@@ -74,7 +74,7 @@ impl<V: 'static> Held<V> {
         Self {
             partition,
             codec,
-            question,
+            request,
             token,
             granted,
             is_on_server: true,
@@ -90,7 +90,7 @@ impl<V: 'static> Held<V> {
     async fn has_caught_up(&self) -> bool {
         let (partition, granted) = (&self.partition, self.granted);
         let is_past =
-            |applied: &Position| applied.epoch == granted.epoch && applied.seq >= granted.seq;
+            |applied: &LogPosition| applied.epoch == granted.epoch && applied.seq >= granted.seq;
         let applied = *partition.applied.borrow();
         if applied.epoch != granted.epoch {
             partition.epoch_changed.notify_one();
@@ -101,36 +101,36 @@ impl<V: 'static> Held<V> {
 }
 
 #[async_trait]
-impl<V: Send + Sync + 'static> Lease<V> for Held<V> {
+impl<V: Send + Sync + 'static> Lease<V> for HeldLease<V> {
     async fn fill(
         mut self: Box<Self>,
         value: &V,
-        lifetime: Span,
+        lifetime: Nanos,
         is_open: &(dyn Fn() -> bool + Sync),
-    ) -> Verdict {
+    ) -> Filled {
         let partition = self.partition.clone();
         let counters = partition.counters();
         let Some(bytes) = self.encode(value) else {
             counters.unshareable.add(1);
             // The value that it replaces must not be served in its place.
             self.void().await;
-            return Verdict::Keep;
+            return Filled::Current;
         };
-        let Some(line) = partition.line().await else {
-            return Verdict::Keep;
+        let Some(shared) = partition.connection().await else {
+            return Filled::Current;
         };
         if is_open() && !self.has_caught_up().await {
-            return Verdict::Keep;
+            return Filled::Current;
         }
         let put = (partition.scripts).put(
-            &line.connection,
-            &self.question,
+            &shared.connection,
+            &self.request,
             self.token,
             &bytes,
             lifetime.into(),
         );
         let stored = match is_open() {
-            true => partition.call(&line, put).await,
+            true => partition.call(&shared, put).await,
             false => Some(false),
         };
         self.is_on_server = stored != Some(true);
@@ -138,29 +138,29 @@ impl<V: Send + Sync + 'static> Lease<V> for Held<V> {
             Some(true) => counters.stores.add(1),
             Some(false) => {
                 counters.refused_stores.add(1);
-                return Verdict::Outdated;
+                return Filled::Outdated;
             }
             None => {}
         }
-        Verdict::Keep
+        Filled::Current
     }
 
     async fn void(mut self: Box<Self>) {
-        let (partition, id) = (&self.partition, [(self.question.key.clone(), self.token)]);
-        if let Some(line) = partition.line().await {
+        let (partition, id) = (&self.partition, [(self.request.key.clone(), self.token)]);
+        if let Some(shared) = partition.connection().await {
             let void = partition
                 .scripts
-                .tend(&line.connection, LeaseAction::Void, &id);
-            self.is_on_server = partition.call(&line, void).await.is_none();
+                .tend(&shared.connection, LeaseAction::Void, &id);
+            self.is_on_server = partition.call(&shared, void).await.is_none();
         }
     }
 }
 
-impl<V> Drop for Held<V> {
+impl<V> Drop for HeldLease<V> {
     fn drop(&mut self) {
         let (leases, id) = (
             &self.partition.leases,
-            (self.question.key.clone(), self.token),
+            (self.request.key.clone(), self.token),
         );
         leases.held.lock().remove(&id);
         if self.is_on_server {

@@ -1,6 +1,6 @@
-//! A cache's link to its fleet: all of its partitions, behind the engine's seam.
+//! A cache's link to its fleet: all of its partitions.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
@@ -11,58 +11,27 @@ use super::message::{Instance, Message, unique};
 use super::names::{Names, WireKey};
 use super::options::Options;
 use super::partition::{Common, Partition, Phase};
-use super::reader::{Audience, Local};
+use super::reader::LocalCache;
 use super::scripts::Scripts;
-use super::session::Keeper;
-use super::shelf::SharedValues;
-use super::tier::Tier;
-use crate::config::Config;
-use crate::engine::{CacheKey, CacheValue, Change, Engine, Fleet, IfDown, Join, Peers, Shelf};
+use super::session::PartitionTask;
+use crate::coherence::{Change, IfDown, Peers};
 use crate::latch::Latch;
 use crate::stats::Stats;
 use crate::sync::{AtomicBool, Mutex, Ordering};
 use crate::tier_stats::{TierState, TierStats};
-use crate::time::Tick;
-
-/// How a cache is to join `tier`. With a codec, it shares values too.
-pub(crate) fn join<K: CacheKey, V: CacheValue>(
-    tier: Tier,
-    codec: Option<Arc<dyn Codec<V>>>,
-) -> Join<K, V>
-where
-    MessagePack: Codec<K>,
-{
-    Box::new(move |config: &Config| {
-        let options = Options::new(config, &tier.access)?;
-        let grace = options.grace.into();
-        let link = Arc::new(Link::new(config.name.clone().unwrap_or_default(), options));
-        let shelf = |codec| {
-            Arc::new(SharedValues {
-                link: link.clone(),
-                codec,
-            }) as Arc<dyn Shelf<K, V>>
-        };
-        Ok(Fleet {
-            shelf: codec.map(shelf),
-            peers: link,
-            grace,
-            news: Mutex::default(),
-            gone: Arc::default(),
-        })
-    })
-}
+use crate::types::{CacheKey, Tick};
 
 pub(super) struct Link {
     pub(super) common: Arc<Common>,
     pub(super) partitions: Vec<Arc<Partition>>,
-    keepers: Vec<Arc<Keeper>>,
-    /// Set once nothing more can be announced.
+    tasks: Vec<Arc<PartitionTask>>,
+    /// Set once nothing more can be published.
     closed: Arc<Latch<()>>,
     has_warned_of_key: AtomicBool,
 }
 
 impl Link {
-    fn new(cache: String, options: Options) -> Self {
+    pub(super) fn new(cache: String, options: Options) -> Self {
         let (count, schema) = (options.partitions, options.schema);
         let common = Arc::new(Common {
             cache,
@@ -83,12 +52,20 @@ impl Link {
         };
         let partitions: Vec<_> = (0..count).map(partition).collect();
         Self {
-            keepers: partitions.iter().cloned().map(Keeper::new).collect(),
+            tasks: partitions.iter().cloned().map(PartitionTask::new).collect(),
             partitions,
             common,
             closed: Arc::default(),
             has_warned_of_key: AtomicBool::new(false),
         }
+    }
+
+    /// One for each partition, which keeps `cache` in touch with it.
+    pub(super) fn tasks(&self, cache: Arc<dyn LocalCache>) -> Vec<BoxFuture<'static, ()>> {
+        let run = |task: &Arc<PartitionTask>| {
+            task.clone().run(cache.clone(), self.closed.clone()).boxed()
+        };
+        self.tasks.iter().map(run).collect()
     }
 
     pub(super) fn encode<K: Eq>(&self, key: &K) -> Option<WireKey>
@@ -110,11 +87,11 @@ impl Link {
     }
 }
 
-impl<K: CacheKey, V: CacheValue> Peers<K, V> for Link
+impl<K: CacheKey> Peers<K> for Link
 where
     MessagePack: Codec<K>,
 {
-    fn announce(&self, change: Change<'_, K>) {
+    fn publish(&self, change: Change<'_, K>) {
         let message = match change {
             Change::Key(key) => self.encode(key).map_or(Message::All, Message::Key),
             Change::Stale(key) => self.encode(key).map_or(Message::All, Message::Stale),
@@ -151,17 +128,6 @@ where
 
     fn call_timeout(&self) -> Duration {
         self.common.options.call_timeout
-    }
-
-    fn tasks(&self, engine: Weak<Engine<K, V>>) -> Vec<BoxFuture<'static, ()>> {
-        let audience: Arc<dyn Audience> = Arc::new(Local(engine));
-        let task = |keeper: &Arc<Keeper>| {
-            keeper
-                .clone()
-                .run(audience.clone(), self.closed.clone())
-                .boxed()
-        };
-        self.keepers.iter().map(task).collect()
     }
 
     fn add_to(&self, stats: &mut Stats) {

@@ -40,12 +40,12 @@ pub(super) struct Instance(pub(super) u64);
 
 /// A random number that names one unbroken run of a log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Epoch(pub(super) u64);
+pub(super) struct LogEpoch(pub(super) u64);
 
 /// A place in a partition's log: just after the message of that number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Position {
-    pub(super) epoch: Epoch,
+pub(super) struct LogPosition {
+    pub(super) epoch: LogEpoch,
     pub(super) seq: u64,
 }
 

@@ -26,6 +26,7 @@
 
 mod codec;
 mod fault;
+mod join;
 mod leases;
 mod link;
 mod message;
@@ -38,13 +39,13 @@ mod scripts;
 mod sentinels;
 mod servers;
 mod session;
-mod shelf;
 mod tier;
 #[cfg(feature = "redis-tls")]
 mod tls;
 mod url;
+mod values;
 
 pub use self::codec::{Codec, CodecError, MessagePack};
-pub(crate) use self::link::join;
+pub(crate) use self::join::join;
 pub use self::tier::{Tier, TierBuilder};
 pub use crate::tier_stats::{TierFault, TierState, TierStats};

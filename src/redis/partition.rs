@@ -7,18 +7,18 @@ use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 
 use super::fault::{Fault, within};
-use super::leases::Leases;
-use super::message::{Instance, Message, Position};
+use super::leases::HeldLeases;
+use super::message::{Instance, LogPosition, Message};
 use super::options::Options;
 use super::outbox::{Number, Outbox, Pushed};
 use super::scripts::Scripts;
 use super::servers::Connection;
 use crate::sync::{AtomicBool, AtomicU64, Mutex, Ordering};
 use crate::tier_stats::{TierCounters, TierFault};
-use crate::time::Tick;
+use crate::types::Tick;
 
 /// After this many failed calls in a row, callers stop trying until a new connection works.
-const STRIKES: u64 = 3;
+const MAX_FAILURES: u64 = 3;
 
 /// What all the partitions of one cache share.
 pub(super) struct Common {
@@ -38,22 +38,22 @@ pub(super) struct Common {
 pub(super) enum Phase {
     /// The first attempt to connect has yet to end.
     Starting,
-    Up(Arc<Line>),
+    Up(Arc<CallConnection>),
     Down(Option<TierFault>),
 }
 
 /// The connection that callers use, for as long as it works.
-pub(super) struct Line {
+pub(super) struct CallConnection {
     pub(super) connection: Connection,
-    strikes: AtomicU64,
+    failures: AtomicU64,
     pub(super) broken: watch::Sender<Option<Fault>>,
 }
 
-impl Line {
+impl CallConnection {
     pub(super) fn new(connection: Connection) -> Arc<Self> {
         Arc::new(Self {
             connection,
-            strikes: AtomicU64::new(0),
+            failures: AtomicU64::new(0),
             broken: watch::Sender::new(None),
         })
     }
@@ -65,13 +65,13 @@ pub(super) struct Partition {
     pub(super) scripts: Scripts,
     pub(super) phase: watch::Sender<Phase>,
     pub(super) outbox: Mutex<Outbox>,
-    pub(super) has_mail: Notify,
+    pub(super) has_messages: Notify,
     pub(super) acknowledged: watch::Sender<Number>,
     /// How far the log has been applied here.
-    pub(super) applied: watch::Sender<Position>,
+    pub(super) applied: watch::Sender<LogPosition>,
     /// Tells the reader that a caller has seen another epoch.
     pub(super) epoch_changed: Notify,
-    pub(super) leases: Leases,
+    pub(super) leases: HeldLeases,
 }
 
 impl Partition {
@@ -82,11 +82,11 @@ impl Partition {
             index,
             scripts,
             phase: watch::Sender::new(Phase::Starting),
-            has_mail: Notify::new(),
+            has_messages: Notify::new(),
             acknowledged: watch::Sender::default(),
             applied: watch::Sender::default(),
             epoch_changed: Notify::new(),
-            leases: Leases::default(),
+            leases: HeldLeases::default(),
         }
     }
 
@@ -113,7 +113,7 @@ impl Partition {
 
     pub(super) fn send(&self, message: Message) {
         let pushed = self.outbox.lock().push(message);
-        self.has_mail.notify_one();
+        self.has_messages.notify_one();
         if pushed == Pushed::Overflowed {
             self.counters().overflows.add(1);
             log::warn!(
@@ -137,28 +137,28 @@ impl Partition {
         timeout(self.options().call_timeout, wait).await.is_ok()
     }
 
-    /// The line, unless Redis is away. A cache that has just been built waits to find out.
-    pub(super) async fn line(&self) -> Option<Arc<Line>> {
+    /// The connection, unless Redis is away. A cache that has just been built waits to find out.
+    pub(super) async fn connection(&self) -> Option<Arc<CallConnection>> {
         let is_known = |phase: &Phase| !matches!(phase, Phase::Starting);
         if !is_known(&self.phase.borrow()) {
             self.briefly(reach(&self.phase, is_known)).await;
         }
         match &*self.phase.borrow() {
             _ if self.common.is_incompatible.load(Ordering::Relaxed) => None,
-            Phase::Up(line) if line.broken.borrow().is_none() => Some(line.clone()),
+            Phase::Up(shared) if shared.broken.borrow().is_none() => Some(shared.clone()),
             _ => None,
         }
     }
 
-    /// Makes a call that a request waits for, and holds its failure against the line.
+    /// Makes a call that a request waits for, and holds its failure against the connection.
     pub(super) async fn call<T>(
         &self,
-        line: &Line,
+        shared: &CallConnection,
         call: impl Future<Output = Result<T, Fault>>,
     ) -> Option<T> {
         let fault = match within(self.options().call_timeout, call).await {
             Ok(reply) => {
-                line.strikes.store(0, Ordering::Relaxed);
+                shared.failures.store(0, Ordering::Relaxed);
                 return Some(reply);
             }
             Err(fault) => fault,
@@ -166,9 +166,9 @@ impl Partition {
         self.counters().errors.add(1);
         let is_final = !matches!(fault.kind, TierFault::Timeout | TierFault::Other);
         if !fault.is_full
-            && (is_final || line.strikes.fetch_add(1, Ordering::Relaxed) + 1 >= STRIKES)
+            && (is_final || shared.failures.fetch_add(1, Ordering::Relaxed) + 1 >= MAX_FAILURES)
         {
-            line.broken.send_replace(Some(fault));
+            shared.broken.send_replace(Some(fault));
         }
         None
     }

@@ -15,14 +15,15 @@ use redis::{FromRedisValue, Value, cmd};
 
 use super::codec::{Codec, MessagePack};
 use super::fault::{Fault, within};
-use super::message::{Epoch, Instance, Message, Position, ServerTime};
+use super::message::{Instance, LogEpoch, LogPosition, Message, ServerTime};
 use super::partition::Partition;
 use super::scripts::Head;
 use super::servers::{Connection, Role};
 use super::url::Address;
-use crate::engine::{CacheKey, CacheValue, Change, Engine};
+use crate::coherence::Change;
+use crate::load::LoadContext;
 use crate::panics::quietly;
-use crate::time::Tick;
+use crate::types::{CacheKey, CacheValue, Tick};
 
 /// How often a reader makes sure that it has missed nothing, unless the grace is short.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
@@ -34,61 +35,63 @@ const READ_COUNT: u64 = 1_000;
 
 /// The cache that a reader tells. It may have gone.
 #[async_trait]
-pub(super) trait Audience: Send + Sync {
+pub(super) trait LocalCache: Send + Sync {
     fn now(&self) -> Tick;
     /// Returns whether the message could be understood.
     fn apply(&self, message: &Message) -> bool;
     async fn doubt_all(&self);
-    fn vouch(&self, moment: Tick);
+    fn mark_synced(&self, moment: Tick);
 }
 
-pub(super) struct Local<K, V>(pub(super) Weak<Engine<K, V>>);
-
 #[async_trait]
-impl<K: CacheKey, V: CacheValue> Audience for Local<K, V>
+impl<K: CacheKey, V: CacheValue> LocalCache for Weak<LoadContext<K, V>>
 where
     MessagePack: Codec<K>,
 {
     fn now(&self) -> Tick {
-        (self.0.upgrade()).map_or(Tick::ZERO, |engine| engine.clock().now())
+        (self.upgrade()).map_or(Tick::ZERO, |context| context.core().clock().now())
     }
 
     fn apply(&self, message: &Message) -> bool {
-        let Some(engine) = self.0.upgrade() else {
+        let Some(context) = self.upgrade() else {
             return true;
         };
         let mut is_understood = true;
         quietly(|| match message {
             Message::Key(wire) | Message::Stale(wire) => match wire.decode::<K>() {
                 Some(key) if matches!(message, Message::Stale(_)) => {
-                    engine.hear(Change::Stale(&key))
+                    context.core().apply_remote(Change::Stale(&key))
                 }
-                Some(key) => engine.hear(Change::Key(&key)),
+                Some(key) => context.core().apply_remote(Change::Key(&key)),
                 None => is_understood = false,
             },
-            Message::Tag(tag) => engine.hear(Change::Tag(tag)),
-            Message::All => engine.hear(Change::All),
+            Message::Tag(tag) => context.core().apply_remote(Change::Tag(tag)),
+            Message::All => context.core().apply_remote(Change::All),
         });
         is_understood
     }
 
     async fn doubt_all(&self) {
         let mut stripe = 0;
-        while (self.0.upgrade()).is_some_and(|engine| engine.doubt_stripe(stripe)) {
-            stripe += 1;
+        while let Some(next) = self
+            .upgrade()
+            .and_then(|context| context.core().doubt_stripe(stripe))
+        {
+            stripe = next;
             tokio::task::yield_now().await;
         }
     }
 
-    fn vouch(&self, moment: Tick) {
-        self.0.upgrade().inspect(|engine| engine.vouch(moment));
+    fn mark_synced(&self, moment: Tick) {
+        self.upgrade()
+            .inspect(|context| context.core().coherence().mark_synced(moment));
     }
 }
 
 /// What a reader remembers from one connection to the next.
 #[derive(Default)]
-pub(super) struct Bookmark {
-    position: Option<Position>,
+pub(super) struct ReadState {
+    position: Option<LogPosition>,
     /// Messages from before the cache was built are about nothing that it has.
     built: ServerTime,
     /// While looking back from first contact: whether a message from before then has yet to show.
@@ -97,17 +100,17 @@ pub(super) struct Bookmark {
 }
 
 /// One message of the log.
-struct Record {
+struct LogRecord {
     message: Message,
     from: Instance,
-    epoch: Epoch,
+    epoch: LogEpoch,
     at: ServerTime,
 }
 
 pub(super) struct Reader<'a> {
     pub(super) partition: &'a Partition,
-    pub(super) audience: &'a dyn Audience,
-    pub(super) bookmark: &'a mut Bookmark,
+    pub(super) cache: &'a dyn LocalCache,
+    pub(super) state: &'a mut ReadState,
     pub(super) address: &'a Address,
     pub(super) connection: Connection,
 }
@@ -137,7 +140,7 @@ impl Reader<'_> {
 
     /// Applies all that the log holds now, and lets the cache trust its entries as of now.
     pub(super) async fn catch_up(&mut self) -> Result<(), Fault> {
-        let (partition, asked) = (self.partition, self.audience.now());
+        let (partition, asked) = (self.partition, self.cache.now());
         let poll = partition.scripts.poll(&self.connection, self.position());
         let head = within(partition.options().patience, poll).await?;
         self.align(&head).await;
@@ -150,21 +153,21 @@ impl Reader<'_> {
             self.apply(entries).await;
         }
         // The looking back is over, and the server's clock may be set back.
-        self.bookmark.built = ServerTime(0);
+        self.state.built = ServerTime(0);
         let mut caught_up = partition.common.caught_up.lock();
         caught_up[partition.index] = asked;
         let all = caught_up.iter().copied().min();
         drop(caught_up);
-        self.audience.vouch(all.unwrap_or_default());
+        self.cache.mark_synced(all.unwrap_or_default());
         Ok(())
     }
 
-    /// Makes sure that the bookmark is in the epoch of `head`.
+    /// Makes sure that the state is in the epoch of `head`.
     async fn align(&mut self, head: &Head) {
-        let Position { epoch, seq } = head.position;
+        let LogPosition { epoch, seq } = head.position;
         let common = &self.partition.common;
         if !head.sees_restarts
-            && !std::mem::replace(&mut self.bookmark.has_warned_of_info, true)
+            && !std::mem::replace(&mut self.state.has_warned_of_info, true)
             && self.partition.index == 0
         {
             log::warn!(
@@ -173,25 +176,24 @@ impl Reader<'_> {
                 common.cache
             );
         }
-        match self.bookmark.position {
+        match self.state.position {
             Some(position) if position.epoch == epoch => {}
             Some(_) => {
                 self.gap("Redis has restarted, failed over or been flushed")
                     .await;
-                self.bookmark.built = ServerTime(0);
-                self.move_to(Position { epoch, seq: 0 });
+                self.state.built = ServerTime(0);
+                self.move_to(LogPosition { epoch, seq: 0 });
             }
             None => {
                 // Entries may have been loaded since the cache was built, so look that far back.
                 let age = common.built.elapsed();
                 if age > common.options.patience {
-                    self.audience.doubt_all().await;
+                    self.cache.doubt_all().await;
                 }
                 let seq = seq.saturating_sub(READ_COUNT);
-                self.bookmark.built =
-                    ServerTime(head.time.0.saturating_sub(age.as_micros() as u64));
-                self.bookmark.seeks_beginning = seq > 0;
-                self.move_to(Position { epoch, seq });
+                self.state.built = ServerTime(head.time.0.saturating_sub(age.as_micros() as u64));
+                self.state.seeks_beginning = seq > 0;
+                self.move_to(LogPosition { epoch, seq });
             }
         }
     }
@@ -221,8 +223,8 @@ impl Reader<'_> {
             let (seq, record) = parse(entry);
             let is_news = record
                 .as_ref()
-                .is_none_or(|record| record.at >= self.bookmark.built);
-            is_incomplete |= std::mem::take(&mut self.bookmark.seeks_beginning) && is_news;
+                .is_none_or(|record| record.at >= self.state.built);
+            is_incomplete |= std::mem::take(&mut self.state.seeks_beginning) && is_news;
             if is_news && seq != position.seq.checked_add(1) {
                 gap = Some("messages were trimmed from the log before they were read");
             }
@@ -231,8 +233,7 @@ impl Reader<'_> {
                 let is_ours = record.from == self.partition.common.instance;
                 let is_wanted = is_news && !is_ours;
                 received += usize::from(is_wanted);
-                (!is_wanted || self.audience.apply(&record.message))
-                    && record.epoch == position.epoch
+                (!is_wanted || self.cache.apply(&record.message)) && record.epoch == position.epoch
             });
             if !is_understood {
                 gap = Some("a message could not be understood");
@@ -240,7 +241,7 @@ impl Reader<'_> {
         }
         match gap {
             Some(why) => self.gap(why).await,
-            None if is_incomplete => self.audience.doubt_all().await,
+            None if is_incomplete => self.cache.doubt_all().await,
             None => {}
         }
         self.move_to(position);
@@ -251,7 +252,7 @@ impl Reader<'_> {
     }
 
     async fn gap(&self, why: &str) {
-        self.audience.doubt_all().await;
+        self.cache.doubt_all().await;
         self.partition.counters().gaps.add(1);
         log::warn!(
             "cache {:?}: {why}, so invalidations may have been missed; \
@@ -260,27 +261,27 @@ impl Reader<'_> {
         );
     }
 
-    fn position(&self) -> Position {
-        self.bookmark.position.unwrap_or_default()
+    fn position(&self) -> LogPosition {
+        self.state.position.unwrap_or_default()
     }
 
-    fn move_to(&mut self, position: Position) {
-        self.bookmark.position = Some(position);
+    fn move_to(&mut self, position: LogPosition) {
+        self.state.position = Some(position);
         self.partition.applied.send_replace(position);
     }
 }
 
 /// An entry's number and record, as far as they can be read.
-fn parse(entry: Value) -> (Option<u64>, Option<Record>) {
+fn parse(entry: Value) -> (Option<u64>, Option<LogRecord>) {
     let Ok((id, fields)) = <(String, HashMap<String, Vec<u8>>)>::from_redis_value(entry) else {
         return (None, None);
     };
     let number = |name| str::from_utf8(fields.get(name)?).ok()?.parse().ok();
     let record = || {
-        Some(Record {
+        Some(LogRecord {
             message: Message::from_parts(fields.get("kind")?, fields.get("subject")?)?,
             from: Instance(number("from")?),
-            epoch: Epoch(number("epoch")?),
+            epoch: LogEpoch(number("epoch")?),
             at: ServerTime(number("at")?),
         })
     };

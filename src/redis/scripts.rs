@@ -6,7 +6,7 @@ use std::time::Duration;
 use redis::{Cmd, FromRedisValue, ToRedisArgs, Value, cmd};
 
 use super::fault::Fault;
-use super::message::{Epoch, Instance, Message, Position, ServerTime, unique};
+use super::message::{Instance, LogEpoch, LogPosition, Message, ServerTime, unique};
 use super::names::{Names, WireKey, tag_field};
 use super::servers::Connection;
 
@@ -53,14 +53,14 @@ pub(super) struct Token(pub(super) u64);
 
 /// The log's end, as `POLL` gives it.
 pub(super) struct Head {
-    pub(super) position: Position,
+    pub(super) position: LogPosition,
     pub(super) time: ServerTime,
     /// Whether scripts may run `INFO`, by which they notice a restart or failover.
     pub(super) sees_restarts: bool,
 }
 
 /// One key of a `GET`.
-pub(super) struct Question {
+pub(super) struct GetRequest {
     pub(super) key: WireKey,
     /// The fields of its tags, with spaces between.
     pub(super) tag_fields: String,
@@ -69,7 +69,7 @@ pub(super) struct Question {
     pub(super) leased_since: Option<ServerTime>,
 }
 
-pub(super) enum Answer {
+pub(super) enum GetReply {
     Hit {
         value: Vec<u8>,
         age: Duration,
@@ -109,12 +109,12 @@ fn micros(time: Duration) -> u64 {
 }
 
 impl Scripts {
-    pub(super) async fn poll(&self, on: &Connection, reached: Position) -> Result<Head, Fault> {
+    pub(super) async fn poll(&self, on: &Connection, reached: LogPosition) -> Result<Head, Fault> {
         let arguments = |call: &mut Cmd| _ = call.arg(reached.epoch.0).arg(reached.seq);
         let (epoch, seq, time, sees_restarts) = self.run(on, &POLL, &[], arguments).await?;
         Ok(Head {
-            position: Position {
-                epoch: Epoch(epoch),
+            position: LogPosition {
+                epoch: LogEpoch(epoch),
                 seq,
             },
             time: ServerTime(time),
@@ -146,15 +146,15 @@ impl Scripts {
             .await
     }
 
-    /// Gives an answer for each question, and where the log stood.
+    /// Gives an answer for each request, and where the log stood.
     pub(super) async fn get(
         &self,
         on: &Connection,
-        questions: &[&Question],
+        requests: &[&GetRequest],
         token: Token,
         patience: Patience,
-    ) -> Result<(Position, Vec<Answer>), Fault> {
-        let keys = Vec::from_iter(questions.iter().map(|question| &question.key));
+    ) -> Result<(LogPosition, Vec<GetReply>), Fault> {
+        let keys = Vec::from_iter(requests.iter().map(|request| &request.key));
         let arguments = |call: &mut Cmd| {
             call.arg((
                 self.schema,
@@ -162,18 +162,18 @@ impl Scripts {
                 micros(LEASE),
                 patience == Patience::Waiting,
             ));
-            for question in questions {
-                let floor = question.leased_since.unwrap_or_default().0;
-                call.arg((micros(question.max_age), floor, &question.tag_fields));
+            for request in requests {
+                let floor = request.leased_since.unwrap_or_default().0;
+                call.arg((micros(request.max_age), floor, &request.tag_fields));
             }
         };
         let (epoch, seq, answers): (_, _, Value) = self.run(on, &GET, &keys, arguments).await?;
         let answers = answers.into_sequence().map_err(|_| Fault::bad_reply())?;
         let answers: Option<Vec<_>> = answers.into_iter().map(answer).collect();
-        let answers = answers.filter(|answers| answers.len() == questions.len());
+        let answers = answers.filter(|answers| answers.len() == requests.len());
         Ok((
-            Position {
-                epoch: Epoch(epoch),
+            LogPosition {
+                epoch: LogEpoch(epoch),
                 seq,
             },
             answers.ok_or_else(Fault::bad_reply)?,
@@ -184,7 +184,7 @@ impl Scripts {
     pub(super) async fn put(
         &self,
         on: &Connection,
-        question: &Question,
+        request: &GetRequest,
         token: Token,
         value: &[u8],
         lifetime: Duration,
@@ -193,12 +193,12 @@ impl Scripts {
             call.arg((
                 self.schema,
                 token.0,
-                &question.tag_fields,
+                &request.tag_fields,
                 micros(lifetime),
                 value,
             ));
         };
-        self.run(on, &PUT, &[&question.key], arguments).await
+        self.run(on, &PUT, &[&request.key], arguments).await
     }
 
     pub(super) async fn tend(
@@ -245,7 +245,7 @@ impl Scripts {
     }
 }
 
-fn answer(value: Value) -> Option<Answer> {
+fn answer(value: Value) -> Option<GetReply> {
     let time = |micros: &i64| u64::try_from(*micros).ok();
     Some(match value.into_sequence().ok()?.as_mut_slice() {
         [
@@ -253,14 +253,14 @@ fn answer(value: Value) -> Option<Answer> {
             Value::BulkString(value),
             Value::Int(age),
             Value::Int(left),
-        ] => Answer::Hit {
+        ] => GetReply::Hit {
             value: std::mem::take(value),
             age: Duration::from_micros(time(age)?),
             left: Duration::from_micros(time(left)?),
         },
-        [Value::Int(2)] => Answer::Lease,
-        [Value::Int(3), Value::Int(granted)] => Answer::Wait(ServerTime(time(granted)?)),
-        [Value::Int(4)] => Answer::Later,
+        [Value::Int(2)] => GetReply::Lease,
+        [Value::Int(3), Value::Int(granted)] => GetReply::Wait(ServerTime(time(granted)?)),
+        [Value::Int(4)] => GetReply::Later,
         _ => return None,
     })
 }

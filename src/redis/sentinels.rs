@@ -56,9 +56,9 @@ async fn ask(
         Some(connection) => connection,
         None => servers.connect(address, Role::Sentinel).await?,
     };
-    let mut question = cmd("SENTINEL");
-    question.arg("get-master-addr-by-name").arg(service);
-    let asking = async { Ok(connection.ask(&question).await?) };
+    let mut request = cmd("SENTINEL");
+    request.arg("get-master-addr-by-name").arg(service);
+    let asking = async { Ok(connection.ask(&request).await?) };
     let master: Option<(String, u16)> = within(servers.patience, asking).await?;
     *kept = Some(connection);
     let (host, port) = master.ok_or_else(|| {

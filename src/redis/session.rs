@@ -14,9 +14,9 @@ use tokio::time::{sleep, timeout};
 
 use super::fault::{Fault, within};
 use super::leases::LeaseId;
-use super::message::Epoch;
-use super::partition::{Line, Partition, Phase, reach};
-use super::reader::{Audience, Bookmark, Reader};
+use super::message::LogEpoch;
+use super::partition::{CallConnection, Partition, Phase, reach};
+use super::reader::{LocalCache, ReadState, Reader};
 use super::scripts::{BATCH, LeaseAction};
 use super::servers::{Connection, Role};
 use super::url::Address;
@@ -40,18 +40,18 @@ type Ended = Result<Infallible, Fault>;
 /// What outlasts a connection, and a runtime.
 #[derive(Default)]
 struct Memory {
-    bookmark: Bookmark,
+    state: ReadState,
     /// The last server, which is known by its epoch too, as another may take over its address.
-    master: Option<(Address, Epoch)>,
+    master: Option<(Address, LogEpoch)>,
     /// Attempts since the last that recovered.
     failures: u32,
     /// The fault that was last logged, unless the recovery has been.
     logged: Option<TierFault>,
 }
 
-pub(super) struct Keeper {
+pub(super) struct PartitionTask {
     partition: Arc<Partition>,
-    /// Held by the running task, so that one on a new runtime takes over only from one that is gone.
+    /// HeldLease by the running task, so that one on a new runtime takes over only from one that is gone.
     memory: tokio::sync::Mutex<Memory>,
 }
 
@@ -64,7 +64,7 @@ impl Drop for Post<'_> {
     }
 }
 
-impl Keeper {
+impl PartitionTask {
     pub(super) fn new(partition: Arc<Partition>) -> Arc<Self> {
         Arc::new(Self {
             partition,
@@ -72,7 +72,7 @@ impl Keeper {
         })
     }
 
-    pub(super) async fn run(self: Arc<Self>, audience: Arc<dyn Audience>, closed: Arc<Latch<()>>) {
+    pub(super) async fn run(self: Arc<Self>, cache: Arc<dyn LocalCache>, closed: Arc<Latch<()>>) {
         let (partition, mut memory) = (&*self.partition, self.memory.lock().await);
         let _post = Post(partition);
         let farewell = async {
@@ -87,23 +87,29 @@ impl Keeper {
                     partition.common.cache
                 );
             }
-            if let Some(line) = partition.line().await {
+            if let Some(shared) = partition.connection().await {
                 let dropped = partition.leases.take_dropped();
-                let _ = tend(partition, &line.connection, LeaseAction::Release, &dropped).await;
+                let _ = tend(
+                    partition,
+                    &shared.connection,
+                    LeaseAction::Release,
+                    &dropped,
+                )
+                .await;
             }
         };
         select(
             pin!(farewell),
-            pin!(stay_connected(partition, &*audience, &mut memory)),
+            pin!(stay_connected(partition, &*cache, &mut memory)),
         )
         .await;
     }
 }
 
-async fn stay_connected(partition: &Partition, audience: &dyn Audience, memory: &mut Memory) {
+async fn stay_connected(partition: &Partition, cache: &dyn LocalCache, memory: &mut Memory) {
     loop {
         let mut up_since = None;
-        let Err(fault) = contained(session(partition, audience, memory, &mut up_since)).await;
+        let Err(fault) = contained(session(partition, cache, memory, &mut up_since)).await;
         partition.enter(Phase::Down(Some(fault.kind)));
         partition.counters().errors.add(1);
         if memory.logged.replace(fault.kind) != Some(fault.kind) {
@@ -145,7 +151,7 @@ async fn contained(session: impl Future<Output = Ended>) -> Ended {
 
 async fn session(
     partition: &Partition,
-    audience: &dyn Audience,
+    cache: &dyn LocalCache,
     memory: &mut Memory,
     up_since: &mut Option<Instant>,
 ) -> Ended {
@@ -155,8 +161,8 @@ async fn session(
         .await?;
     let mut reader = Reader {
         partition,
-        audience,
-        bookmark: &mut memory.bookmark,
+        cache,
+        state: &mut memory.state,
         address: &address,
         connection: servers.connect(&address, Role::Reader).await?,
     };
@@ -173,9 +179,9 @@ async fn session(
         partition.outbox.lock().repeat_recent();
     }
 
-    let line = Line::new(calls);
+    let shared = CallConnection::new(calls);
     partition.counters().connections.add(1);
-    partition.enter(Phase::Up(line.clone()));
+    partition.enter(Phase::Up(shared.clone()));
     *up_since = Some(Instant::now());
     if memory.logged.take().is_some() {
         let (cache, index) = (&partition.common.cache, partition.index);
@@ -183,10 +189,10 @@ async fn session(
     }
     let duties = [
         reader.follow().boxed(),
-        send(partition, &line.connection).boxed(),
-        tend_leases(partition, &line.connection).boxed(),
+        send(partition, &shared.connection).boxed(),
+        tend_leases(partition, &shared.connection).boxed(),
         watch_master(partition, &address).boxed(),
-        watch_line(&line).boxed(),
+        watch_connection(&shared).boxed(),
     ];
     select_all(duties).await.0
 }
@@ -194,7 +200,7 @@ async fn session(
 async fn send(partition: &Partition, connection: &Connection) -> Ended {
     loop {
         if !send_batch(partition, connection).await? {
-            partition.has_mail.notified().await;
+            partition.has_messages.notified().await;
         }
     }
 }
@@ -270,9 +276,9 @@ async fn watch_master(partition: &Partition, master: &Address) -> Ended {
     }
 }
 
-async fn watch_line(line: &Line) -> Ended {
-    reach(&line.broken, Option::is_some).await;
-    Err(line
+async fn watch_connection(shared: &CallConnection) -> Ended {
+    reach(&shared.broken, Option::is_some).await;
+    Err(shared
         .broken
         .borrow()
         .clone()

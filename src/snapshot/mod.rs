@@ -9,6 +9,7 @@ mod error;
 mod records;
 #[cfg(test)]
 mod tests;
+mod transfer;
 
 use std::hash::{BuildHasher, Hash};
 use std::io::{BufReader, BufWriter, Seek};
@@ -21,8 +22,8 @@ pub use self::error::{SnapshotError, SnapshotErrorKind};
 
 use self::error::{Action, Fault};
 use self::records::{Heading, Reader, WallTime};
+use self::transfer::{Halt, Import, export};
 use crate::cache::Cache;
-use crate::engine::Halt;
 
 impl<K, V, S> Cache<K, V, S>
 where
@@ -111,7 +112,7 @@ where
     {
         disk::replace(path, |file| {
             let saved_at = wall();
-            let (window, entries) = self.engine.export();
+            let (window, entries) = export(self.core());
             records::write(BufWriter::new(file), Heading { saved_at, window }, entries)
         })
     }
@@ -121,7 +122,7 @@ where
         K: DeserializeOwned,
         V: DeserializeOwned,
     {
-        if self.engine.was_written() {
+        if self.core().restore_gate().is_written() {
             let cause = "the cache has already been written to, invalidated or restored; \
                          restore it before its first use";
             return Err(Fault::new(SnapshotErrorKind::AlreadyWritten, cause));
@@ -133,7 +134,7 @@ where
 
         file.rewind()?;
         let (mut reader, Heading { saved_at, window }) = Reader::begin(file)?;
-        let mut import = self.engine.import(window, wall().since(saved_at));
+        let mut import = Import::new(self.core(), window, wall().since(saved_at));
         while let Some(saved) = reader.next::<K, V>()? {
             match import.offer(self.hash(&saved.key), saved) {
                 Ok(()) => {}

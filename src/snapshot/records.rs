@@ -11,9 +11,9 @@ use serde::de::DeserializeOwned;
 
 use super::blocks::{BlockReader, BlockWriter};
 use super::error::{Fault, SnapshotErrorKind as Kind};
-use crate::engine::{Past, Saved};
+use super::transfer::Saved;
 use crate::policy::{Queue, WindowShare};
-use crate::time::Span;
+use crate::types::{Age, Nanos};
 
 /// A block ends with the entry that takes it past this: few system calls, and little memory.
 const BLOCK_BYTES: usize = 64 * 1024;
@@ -34,7 +34,7 @@ impl WallTime {
     }
 
     /// None has passed if the clock went back.
-    pub(super) fn since(self, earlier: Self) -> Span {
+    pub(super) fn since(self, earlier: Self) -> Nanos {
         self.0.saturating_sub(earlier.0).into()
     }
 }
@@ -54,7 +54,7 @@ pub(super) fn write<K: Serialize, V: Serialize>(
     entries: impl Iterator<Item = Saved<K, V>>,
 ) -> Result<u64, Fault> {
     let (mut blocks, mut block) = (BlockWriter::begin(output)?, Vec::new());
-    let heading = (Span::from(saved_at.0).0, window.map(|share| share.0));
+    let heading = (Nanos::from(saved_at.0).0, window.map(|share| share.0));
     encode(&mut block, &heading)?;
     blocks.write(&block)?;
     block.clear();
@@ -63,15 +63,16 @@ pub(super) fn write<K: Serialize, V: Serialize>(
         key,
         value,
         queue,
-        past,
+        age,
+        is_marked_stale,
     } in entries
     {
         let record: Record<K, V> = (
             QUEUES.iter().take_while(|&&other| other != queue).count() as u8,
-            past.is_marked_stale,
-            past.age.0,
-            past.idle.0,
-            past.remaining.map(|remaining| remaining.0),
+            is_marked_stale,
+            age.since_write.0,
+            age.since_use.0,
+            age.remaining.map(|remaining| remaining.0),
             key,
             value,
         );
@@ -145,17 +146,17 @@ impl<R: Read> Reader<R> {
         let Some(&queue) = QUEUES.get(usize::from(queue)) else {
             return Err(self.blocks.corrupt("an entry is in an unknown queue"));
         };
-        let past = Past {
-            age: Span(age),
-            idle: Span(idle),
-            remaining: remaining.map(Span),
-            is_marked_stale,
+        let age = Age {
+            since_write: Nanos(age),
+            since_use: Nanos(idle),
+            remaining: remaining.map(Nanos),
         };
         Ok(Some(Saved {
             key,
             value,
             queue,
-            past,
+            age,
+            is_marked_stale,
         }))
     }
 }

@@ -19,12 +19,13 @@ pub(crate) use self::real::*;
 #[derive(Clone, Copy)]
 pub(crate) enum Size {
     Stripes,
-    Backlog,
+    MaxStripes,
+    ReaderRows,
+    QuietReads,
+    SparseRows,
+    HitBuffer,
+    Shard,
     Slice,
-    Passes,
-    Ring,
-    SeatRows,
-    LeasePatience,
 }
 
 impl Size {
@@ -32,9 +33,8 @@ impl Size {
     pub(crate) const fn or(self, usual: usize) -> usize {
         match self {
             _ if !cfg!(cortado_shuttle) => usual,
-            Self::LeasePatience => 1,
-            Self::Stripes | Self::Slice | Self::Passes | Self::Ring | Self::SeatRows => 2,
-            Self::Backlog => 4,
+            Self::QuietReads => 1,
+            _ => 2,
         }
     }
 }

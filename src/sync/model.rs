@@ -7,11 +7,10 @@ use std::sync::PoisonError;
 use std::time::Duration;
 
 pub(crate) use shuttle::future::block_on;
-pub(crate) use shuttle::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+pub(crate) use shuttle::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, fence};
 pub(crate) use shuttle::sync::{MutexGuard, RwLockReadGuard, RwLockWriteGuard};
 pub(crate) use shuttle::thread_local;
 
-pub(crate) type SpinLock<T> = Mutex<T>;
 pub(crate) type TryLock<T> = Mutex<T>;
 pub(crate) type Locked<'a, T> = MutexGuard<'a, T>;
 

@@ -2,12 +2,12 @@
 
 use std::pin::pin;
 pub(crate) use std::sync::OnceLock;
-pub(crate) use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+pub(crate) use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, fence};
 use std::task::{Context, Poll, Wake, Waker};
 pub(crate) use std::thread_local;
 use std::time::{Duration, Instant};
 
-pub(crate) use parking_lot::{Mutex, MutexGuard, RwLock, RwLockWriteGuard};
+pub(crate) use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 pub(crate) use tokio::sync::Notify;
 pub(crate) use try_lock::{Locked, TryLock};
 
@@ -37,26 +37,6 @@ pub(crate) fn spin_until<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
             None if backoff.is_completed() => std::thread::sleep(Duration::from_micros(20)),
             None => backoff.snooze(),
         }
-    }
-}
-
-/// A lock for a few instructions of our own code. Releasing it is a plain store, where a mutex
-/// needs a second locked instruction to look for sleepers.
-pub(crate) struct SpinLock<T>(TryLock<T>);
-
-impl<T> SpinLock<T> {
-    pub(crate) fn new(value: T) -> Self {
-        Self(TryLock::new(value))
-    }
-
-    #[inline]
-    pub(crate) fn lock(&self) -> Locked<'_, T> {
-        self.0.try_lock().unwrap_or_else(|| self.wait())
-    }
-
-    #[cold]
-    fn wait(&self) -> Locked<'_, T> {
-        spin_until(|| self.0.try_lock())
     }
 }
 

@@ -11,7 +11,7 @@ use metrics::{
     histogram,
 };
 
-use super::{Ending, Report};
+use super::report::{Ending, Report};
 use crate::error::ErrorKind;
 use crate::panics::quietly;
 use crate::stats::Stats;

@@ -4,36 +4,10 @@
 
 #[cfg_attr(not(feature = "metrics"), path = "no_metrics.rs")]
 mod metrics;
+mod report;
 #[cfg_attr(not(feature = "tracing"), path = "no_spans.rs")]
 mod spans;
 
 pub(crate) use self::metrics::Metrics;
+pub(crate) use self::report::{Ending, Report};
 pub(crate) use self::spans::{LoadSpan, Requests, warn_of_failed_refresh};
-use crate::error::ErrorKind;
-use crate::stats::Stats;
-
-/// A cache's state at one moment.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Report {
-    pub(crate) stats: Stats,
-    pub(crate) entries: u64,
-    pub(crate) weight: u64,
-    pub(crate) capacity: Option<u64>,
-}
-
-/// How a loader call ended: with no error, or with one of this kind.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Ending(pub(crate) Option<ErrorKind>);
-
-#[cfg(any(feature = "metrics", feature = "tracing"))]
-impl Ending {
-    fn label(self) -> &'static str {
-        match self.0 {
-            None => "success",
-            Some(ErrorKind::Timeout) => "timeout",
-            Some(ErrorKind::Panicked) => "panic",
-            Some(ErrorKind::Cancelled) => "cancelled",
-            Some(_) => "error",
-        }
-    }
-}

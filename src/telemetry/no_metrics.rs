@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Ending, Report};
+use super::report::{Ending, Report};
 
 pub(crate) enum Metrics {}
 

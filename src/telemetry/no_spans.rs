@@ -1,8 +1,8 @@
 //! Stands in for the spans when their feature is off.
 
-use super::Ending;
+use super::report::Ending;
 use crate::error::ErrorKind;
-use crate::values::Purpose;
+use crate::types::LoadCause;
 
 pub(crate) struct LoadSpan;
 
@@ -10,7 +10,7 @@ impl LoadSpan {
     pub(crate) const NONE: Self = Self;
 
     #[inline]
-    pub(crate) fn new(_cache: Option<&str>, _: Purpose) -> Self {
+    pub(crate) fn new(_cache: Option<&str>, _: LoadCause) -> Self {
         Self
     }
 

@@ -2,9 +2,9 @@
 
 use tracing::{Span, field};
 
-use super::Ending;
+use super::report::Ending;
 use crate::error::ErrorKind;
-use crate::values::Purpose;
+use crate::types::LoadCause;
 
 /// The span of one loader call.
 pub(crate) struct LoadSpan(Span);
@@ -14,15 +14,15 @@ impl LoadSpan {
 
     /// A refresh is not part of the request that started it, which does not wait for it.
     #[inline]
-    pub(crate) fn new(cache: Option<&str>, purpose: Purpose) -> Self {
-        let span = match purpose {
-            Purpose::Demand => tracing::info_span!(
+    pub(crate) fn new(cache: Option<&str>, cause: LoadCause) -> Self {
+        let span = match cause {
+            LoadCause::Miss | LoadCause::Reload => tracing::info_span!(
                 "cortado.load",
                 cache,
                 purpose = "miss",
                 outcome = field::Empty
             ),
-            Purpose::Background => {
+            LoadCause::Refresh => {
                 tracing::info_span!(parent: None, "cortado.load", cache, purpose = "refresh", outcome = field::Empty)
             }
         };

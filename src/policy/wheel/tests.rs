@@ -27,7 +27,7 @@ fn a_timer_fires_at_its_nanosecond_however_far_off() {
         wheel.set(Slot(3), Tick(deadline));
         assert_eq!(drain(&mut wheel, deadline - 1), []);
         assert_eq!(drain(&mut wheel, deadline), [3]);
-        assert_eq!(wheel.next_deadline(), Tick::NEVER);
+        assert_eq!(wheel.next_deadline(Precision::Coarse), Tick::NEVER);
     }
 }
 
@@ -38,7 +38,7 @@ fn a_timer_set_after_the_clock_stepped_back_waits_for_its_time() {
     assert_eq!(drain(&mut wheel, 9 * HOUR), []);
     wheel.set(Slot(1), Tick(2 * HOUR));
     assert_eq!(drain(&mut wheel, HOUR), []);
-    assert!(wheel.next_deadline() > Tick(HOUR));
+    assert!(wheel.next_deadline(Precision::Coarse) > Tick(HOUR));
     assert_eq!(drain(&mut wheel, 2 * HOUR), [1]);
     assert_eq!(drain(&mut wheel, 10 * HOUR), [0]);
 }
@@ -101,7 +101,7 @@ impl Pair {
         let timers = self.wheel.audit().unwrap().into_iter();
         let timers = timers.map(|slot| (self.wheel.deadline(slot), slot));
         assert_eq!(timers.collect::<BTreeSet<_>>(), self.model);
-        assert!(self.wheel.next_deadline().0 <= self.first().0 | COARSE_MASK);
+        assert!(self.wheel.next_deadline(Precision::Coarse).0 <= self.first().0 | COARSE_MASK);
     }
 
     fn set(&mut self, slot: Slot, deadline: Tick) {
@@ -115,7 +115,7 @@ impl Pair {
     fn run(&mut self, steps: usize, precision: Precision) {
         for step in 0..steps {
             assert!(step <= 24 * (LEVELS + 2), "the wheel does not settle");
-            let has_work = self.wheel.next_deadline() <= self.now;
+            let has_work = self.wheel.next_deadline(Precision::Coarse) <= self.now;
             match self.wheel.step(self.now, precision) {
                 Timer::Due(slot) => {
                     let timer = *self.model.iter().find(|timer| timer.1 == slot).unwrap();

@@ -14,7 +14,7 @@ use super::error::Action;
 use super::{SnapshotErrorKind as Kind, *};
 use crate::Clock;
 use crate::builder::{Builder, ForCache};
-use crate::engine::{CacheKey, CacheValue};
+use crate::types::{CacheKey, CacheValue};
 
 /// A moment in 2025.
 const SAVED_AT: Duration = secs(1_750_000_000);

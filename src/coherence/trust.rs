@@ -1,0 +1,148 @@
+//! How long an entry may be served while other instances' invalidations could be going unheard.
+//!
+//! An entry is trusted for a *grace* from the later of two moments: when its load began, and when
+//! the cache was last *synced*, that is, knew that it had applied every invalidation. Readers check
+//! that themselves, so it holds whatever becomes of the task that listens. Each entry gets a
+//! different share of the grace, so that they do not all return to the origin together.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+
+use super::change::{Change, IfDown};
+use crate::stats::{AddStats, Stats};
+use crate::sync::{AtomicU64, Ordering};
+use crate::types::{KeyHash, Nanos, Slot, Tick};
+
+/// The most by which an entry's grace is shortened.
+const SPREAD: f64 = 0.5;
+
+/// The other instances of a cache.
+pub(crate) trait Peers<K>: Send + Sync {
+    /// Queues a change. It neither waits nor panics.
+    fn publish(&self, change: Change<'_, K>);
+    /// Ready once the server has every change published before the call.
+    fn acknowledged(&self, if_down: IfDown) -> BoxFuture<'_, ()>;
+    /// How long that is worth waiting for.
+    fn call_timeout(&self) -> Duration;
+    fn add_to(&self, stats: &mut Stats);
+}
+
+/// Why an entry is trusted.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Validity {
+    /// It was current then, and every invalidation since can still arrive.
+    Since(Tick),
+    /// An invalidation of it may have been lost for good. Its expiry is no later than this.
+    Until(Tick),
+}
+
+impl Validity {
+    pub(crate) const fn since(current: Tick) -> Self {
+        Self::Since(current)
+    }
+
+    /// The latest that the entry may expire.
+    pub(crate) fn limit(self) -> Tick {
+        match self {
+            Self::Since(_) => Tick::NEVER,
+            Self::Until(deadline) => deadline,
+        }
+    }
+}
+
+pub(crate) struct Coherence<K> {
+    /// Before this no entry has outlived its grace, so a hit need not look at its validity.
+    safe_until: AtomicU64,
+    synced: AtomicU64,
+    grace: Nanos,
+    salt: u64,
+    peers: Option<Arc<dyn Peers<K>>>,
+}
+
+impl<K> Coherence<K> {
+    /// For a cache with no other instances, in which nothing is ever doubted.
+    pub(crate) fn alone() -> Self {
+        Self::new(None, Nanos::FOREVER, 0)
+    }
+
+    pub(crate) fn new(peers: Option<Arc<dyn Peers<K>>>, grace: Nanos, salt: u64) -> Self {
+        Self {
+            safe_until: AtomicU64::new((Tick::ZERO + grace.shortened(SPREAD)).0),
+            synced: AtomicU64::new(0),
+            grace,
+            salt,
+            peers,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn has_peers(&self) -> bool {
+        self.peers.is_some()
+    }
+
+    pub(crate) fn publish(&self, change: Change<'_, K>) {
+        if let Some(peers) = &self.peers {
+            peers.publish(change);
+        }
+    }
+
+    /// A wait until the peers can learn of all that was published, and how long it is worth.
+    pub(crate) fn acknowledged(&self, if_down: IfDown) -> Option<(BoxFuture<'_, ()>, Duration)> {
+        let peers = self.peers.as_ref()?;
+        Some((peers.acknowledged(if_down), peers.call_timeout()))
+    }
+
+    pub(crate) fn stats_source(&self) -> Option<AddStats>
+    where
+        K: 'static,
+    {
+        let peers = self.peers.clone()?;
+        Some(Box::new(move |stats| peers.add_to(stats)))
+    }
+
+    /// Whether an entry is still trusted.
+    #[inline]
+    pub(crate) fn trusts(&self, entry: impl FnOnce() -> (Validity, Slot), now: Tick) -> bool {
+        now.0 < self.safe_until.load(Ordering::Acquire) || now < self.trusted_until(entry())
+    }
+
+    #[cold]
+    pub(crate) fn trusted_until(&self, (validity, slot): (Validity, Slot)) -> Tick {
+        match validity {
+            Validity::Since(current) => {
+                self.grace_from(current.max(self.synced()), KeyHash(slot.0.into()))
+            }
+            Validity::Until(deadline) => deadline,
+        }
+    }
+
+    /// Whether a load has run for so long, with no sync, that its result may be out of date.
+    #[inline]
+    pub(crate) fn doubts_load(&self, began: Tick, now: impl FnOnce() -> Tick) -> bool {
+        self.has_peers() && now() >= began.max(self.synced()) + self.grace
+    }
+
+    /// The validity of an entry whose invalidations have gone unheard since `start`.
+    #[cfg(feature = "snapshot")]
+    pub(crate) fn unheard_since(&self, start: Tick, entry: KeyHash) -> Validity {
+        Validity::Until(self.grace_from(start, entry))
+    }
+
+    /// The end of a grace that begins at `start`. `entry` picks its share.
+    fn grace_from(&self, start: Tick, entry: KeyHash) -> Tick {
+        start + self.grace.shortened(SPREAD * entry.random_share(self.salt))
+    }
+
+    /// Notes that every invalidation made before `moment` has been applied.
+    pub(crate) fn mark_synced(&self, moment: Tick) {
+        let safe_until = moment + self.grace.shortened(SPREAD);
+        self.synced.fetch_max(moment.0, Ordering::Release);
+        self.safe_until.fetch_max(safe_until.0, Ordering::Release);
+    }
+
+    fn synced(&self) -> Tick {
+        Tick(self.synced.load(Ordering::Acquire))
+    }
+}

@@ -1,0 +1,14 @@
+//! The synchronous cache behind every handle: threads, but no runtime and no loads.
+
+mod inspect;
+mod read;
+#[cfg(feature = "redis")]
+mod remote;
+mod restore_gate;
+mod rules;
+mod state;
+mod write;
+
+pub(crate) use self::read::{Detail, Freshness};
+pub(crate) use self::rules::Rules;
+pub(crate) use self::state::{Core, CoreOptions};

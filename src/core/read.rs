@@ -1,0 +1,184 @@
+//! A hit: find the entry, check its deadlines, and clone its value.
+
+use super::state::Core;
+use crate::panics::discard;
+use crate::store::{EntryRef, Stripe, Table};
+use crate::types::{CacheKey, CacheValue, EntryMeta, KeyHash, Nanos, Tick};
+
+/// How a hit's value stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Freshness {
+    Fresh,
+    DueForRefresh,
+}
+
+/// What a reader wants beside the value: `()` for nothing, which costs nothing, or the `EntryMeta`.
+pub(crate) trait Detail {
+    fn of(meta: impl FnOnce() -> EntryMeta) -> Self;
+}
+
+impl Detail for () {
+    #[inline]
+    fn of(_: impl FnOnce() -> EntryMeta) {}
+}
+
+impl Detail for EntryMeta {
+    fn of(meta: impl FnOnce() -> EntryMeta) -> Self {
+        meta()
+    }
+}
+
+#[inline]
+fn copy<K, V: Clone, D: Detail>(entry: &EntryRef<'_, K, V>) -> (V, D) {
+    (entry.value().clone(), D::of(|| entry.meta()))
+}
+
+#[inline]
+fn freshness(is_due: bool) -> Freshness {
+    if is_due {
+        Freshness::DueForRefresh
+    } else {
+        Freshness::Fresh
+    }
+}
+
+impl<K: CacheKey, V: CacheValue> Core<K, V> {
+    /// Reads a key as a use of it. It counts a hit; a miss is for the caller to count.
+    #[inline]
+    pub(crate) fn get<D: Detail>(
+        &self,
+        hash: KeyHash,
+        is: impl Fn(&K) -> bool,
+    ) -> Option<((V, D), Freshness)> {
+        if self.store.lifetimes().is_timed() {
+            return self.get_timed(hash, is);
+        }
+        let (found, (), is_marked) =
+            self.store
+                .hit(hash, |table| Some((table.find(hash, is)?, ())), copy)?;
+        Some((found, freshness(is_marked)))
+    }
+
+    #[inline]
+    pub(crate) fn get_if_present(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> Option<V> {
+        let Some(((value, ()), _)) = self.get(hash, is) else {
+            self.counters().misses.bump();
+            return None;
+        };
+        Some(value)
+    }
+
+    /// Apart, so that a cache which keeps no time has none of this in its callers' code.
+    #[inline(never)]
+    fn get_timed<D: Detail>(
+        &self,
+        hash: KeyHash,
+        is: impl Fn(&K) -> bool,
+    ) -> Option<((V, D), Freshness)> {
+        match self.rules.expiry {
+            None => self.hit_timed(hash, is, copy),
+            Some(_) => self.hit_and_ask(hash, is),
+        }
+    }
+
+    #[inline]
+    fn hit_timed<T>(
+        &self,
+        hash: KeyHash,
+        is: impl Fn(&K) -> bool,
+        take: impl FnOnce(&EntryRef<'_, K, V>) -> T,
+    ) -> Option<(T, Freshness)> {
+        let now = self.clock().now();
+        let (taken, is_due, is_marked) = self.store.hit(
+            hash,
+            |table: &Table<K, V>| {
+                let entry = table
+                    .find(hash, is)
+                    .filter(|entry| self.trusts(entry, now))?;
+                let is_due = !table.is_clear(entry.bucket(), now) && self.touch(&entry, now)?;
+                Some((entry, is_due))
+            },
+            take,
+        )?;
+        Some((taken, freshness(is_due || is_marked)))
+    }
+
+    /// Notes a use in an entry's times, unless it has expired. Returns whether it is due for refresh.
+    #[inline]
+    fn touch(&self, entry: &EntryRef<'_, K, V>, now: Tick) -> Option<bool> {
+        let deadlines = Some(entry.meta().deadlines).filter(|deadlines| deadlines.is_live(now))?;
+        let idle = self.store.lifetimes().durations().idle;
+        if idle != Nanos::FOREVER {
+            entry.postpone(deadlines.latest_expiry.min(now + idle));
+        }
+        Some(now >= deadlines.refresh)
+    }
+
+    /// A hit whose new expiry is the user's to choose.
+    #[inline(never)]
+    fn hit_and_ask<D: Detail>(
+        &self,
+        hash: KeyHash,
+        is: impl Fn(&K) -> bool,
+    ) -> Option<((V, D), Freshness)> {
+        let take =
+            |entry: &EntryRef<'_, K, V>| (entry.answer(), entry.shared_key(), entry.version());
+        let ((mut answer, key, version), freshness) = self.hit_timed(hash, &is, take)?;
+        if let Some((key, expiry)) = key.as_ref().zip(self.rules.expiry_of(&answer.value)) {
+            // Read after the deadline, so that another hit's extension does not look like too much.
+            let now = self.now();
+            let remaining = answer.meta.deadlines.remaining(now);
+            let wanted = expiry.after_read(key, &answer.value, remaining);
+            let expires = now + wanted.into();
+            let is_same = |entry: &EntryRef<'_, K, V>| {
+                entry.version().resembles(version)
+                    && entry.meta().deadlines.written == answer.meta.deadlines.written
+            };
+            if wanted > remaining {
+                self.store.view(hash, |table| {
+                    let entry = table.find(hash, &is).filter(is_same)?;
+                    entry.postpone(expires.min(entry.validity().0.limit()));
+                    Some(())
+                });
+            } else if wanted < remaining {
+                self.store.write(hash, |txn| {
+                    let bucket = txn.table().find(hash, &is).filter(is_same)?.bucket();
+                    txn.retime(bucket, |meta, _| {
+                        meta.deadlines.expires = expires.min(meta.deadlines.expires)
+                    });
+                    Some(())
+                });
+            }
+            if wanted != remaining {
+                answer.meta.deadlines.expires = expires;
+            }
+        }
+        discard(key);
+        Some(((answer.value, D::of(|| answer.meta)), freshness))
+    }
+
+    #[inline]
+    fn trusts(&self, entry: &EntryRef<'_, K, V>, now: Tick) -> bool {
+        self.coherence.trusts(|| entry.validity(), now)
+    }
+
+    /// Whether an entry may be served: it has not expired, and is still trusted.
+    #[inline]
+    pub(crate) fn serves(&self, entry: &EntryRef<'_, K, V>, now: Tick) -> bool {
+        entry.meta().deadlines.is_live(now) && self.trusts(entry, now)
+    }
+
+    /// A key's entry, if it has expired and may stand in for a load.
+    pub(crate) fn stale<'a>(
+        &self,
+        stripe: &'a Stripe<K, V>,
+        hash: KeyHash,
+        key: &K,
+    ) -> Option<EntryRef<'a, K, V>> {
+        let entry = stripe.table().get(hash, key)?;
+        let (now, deadlines) = (self.now(), entry.meta().deadlines);
+        let is_kept = deadlines.is_kept(now, self.store.lifetimes().stale_window());
+        let is_trusted = self.trusts(&entry, now) && now < entry.validity().0.limit();
+        (!deadlines.is_live(now) && is_kept && is_trusted).then_some(entry)
+    }
+}

@@ -1,0 +1,195 @@
+//! The failure of a load, as its callers receive it.
+
+use std::error::Error as StdError;
+use std::fmt;
+use std::sync::Arc;
+
+use crate::panics::Panic;
+
+pub(super) type BoxError = Box<dyn StdError + Send + Sync>;
+
+/// Why a load gave no value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The loader returned an error, which [`Error::downcast_ref`] reaches.
+    Load,
+    /// The load took longer than [`load_timeout`](crate::Builder::load_timeout), and was dropped.
+    Timeout,
+    /// The loader, or other code of yours that the load ran, panicked.
+    Panicked,
+    /// The load would have waited for itself.
+    Cycle,
+    /// The loader finished without a value for the key.
+    Missing,
+    /// The runtime dropped the load, because it was shutting down.
+    Cancelled,
+    /// A miss found no tokio runtime to load on, or one without timers.
+    NoRuntime,
+    /// The cache was [closed](crate::AsyncCache::close), and starts no more loads.
+    Closed,
+    /// The load was refused, as the queue of
+    /// [`max_concurrent_loads`](crate::Builder::max_concurrent_loads) was full or could not serve it
+    /// in time.
+    Overloaded,
+    /// Redis did not acknowledge a [`flush`](crate::AsyncCache::flush) in time.
+    Unavailable,
+}
+
+impl fmt::Display for ErrorKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Load => "the load failed",
+            Self::Timeout => "the load timed out: it took longer than load_timeout",
+            Self::Panicked => "the load panicked",
+            Self::Cycle => "the load would wait for itself: loaders ask for each other's keys",
+            Self::Missing => "the loader gave no value for the key",
+            Self::Cancelled => "the load was cancelled: its runtime shut down",
+            Self::NoRuntime => {
+                "no tokio runtime with timers to load on: call from one, or give one to runtime()"
+            }
+            Self::Overloaded => {
+                "too many loads: max_concurrent_loads are running, and the queue is full or too slow"
+            }
+            Self::Unavailable => "Redis has not acknowledged the invalidations, which stay queued",
+            Self::Closed => "the cache is closed, and starts no more loads",
+        })
+    }
+}
+
+/// The failure of a load, as every caller who shared that load receives it.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")] async fn main() {
+/// use cortado::{AsyncCache, ErrorKind};
+/// use std::num::ParseIntError;
+///
+/// let cache = AsyncCache::<u8, u32>::builder().max_capacity(10).build().unwrap();
+/// let error = cache.get_with(1, |_| async { Ok("x".parse()?) }).await.unwrap_err();
+/// assert_eq!(error.kind(), ErrorKind::Load);
+/// assert!(error.downcast_ref::<ParseIntError>().is_some());
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct Error(Arc<Failure>); // One word, so that a hit's `Result` travels in registers.
+
+struct Failure {
+    kind: ErrorKind,
+    cause: Option<Cause>,
+}
+
+pub(super) enum Cause {
+    Boxed(BoxError),
+    /// Kept whole, since boxing one hides the type of what it wraps.
+    #[cfg(feature = "anyhow")]
+    Anyhow(anyhow::Error),
+}
+
+impl Cause {
+    pub(super) fn new<E: Into<BoxError> + 'static>(error: E) -> Option<Self> {
+        #[allow(unused_mut)]
+        let mut error = Some(error);
+        #[cfg(feature = "anyhow")]
+        if let Some(error) = <dyn std::any::Any>::downcast_mut::<Option<anyhow::Error>>(&mut error)
+        {
+            return error.take().map(Self::Anyhow);
+        }
+        error.map(|error| Self::Boxed(error.into()))
+    }
+
+    fn as_error(&self) -> &(dyn StdError + 'static) {
+        match self {
+            Self::Boxed(error) => error.as_ref(),
+            #[cfg(feature = "anyhow")]
+            Self::Anyhow(error) => error.as_ref(),
+        }
+    }
+
+    /// The error itself, if it is an `E`.
+    pub(super) fn downcast_ref<E: StdError + Send + Sync + 'static>(&self) -> Option<&E> {
+        match self {
+            Self::Boxed(error) => error.downcast_ref(),
+            #[cfg(feature = "anyhow")]
+            Self::Anyhow(error) => error.downcast_ref(),
+        }
+    }
+}
+
+impl Error {
+    /// What kind of failure this is.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// The loader's own error, or the first of its sources, that is an `E`.
+    ///
+    /// With the `anyhow` feature this also reaches through an `anyhow::Error`.
+    pub fn downcast_ref<E: StdError + Send + Sync + 'static>(&self) -> Option<&E> {
+        let cause = self.0.cause.as_ref()?;
+        let mut sources = std::iter::successors(cause.as_error().source(), |&error| error.source());
+        // An `Error` in the chain does not list its own cause among its sources.
+        cause.downcast_ref().or_else(|| {
+            sources.find_map(|error| {
+                let inner = || error.downcast_ref::<Self>()?.downcast_ref();
+                error.downcast_ref().or_else(inner)
+            })
+        })
+    }
+
+    /// Whether the loader had no value for this very key, as opposed to failing for want of another.
+    pub(crate) fn is_left_out(&self) -> bool {
+        self.kind() == ErrorKind::Missing && self.0.cause.is_none()
+    }
+
+    pub(super) fn passed_on(&self) -> Self {
+        match self.is_left_out() {
+            true => Self::caused(
+                ErrorKind::Missing,
+                Some(Cause::Boxed("a key that it needs has none".into())),
+            ),
+            false => self.clone(),
+        }
+    }
+
+    pub(crate) fn new(kind: ErrorKind) -> Self {
+        Self::caused(kind, None)
+    }
+
+    #[cold]
+    pub(super) fn caused(kind: ErrorKind, cause: Option<Cause>) -> Self {
+        Self(Arc::new(Failure { kind, cause }))
+    }
+
+    pub(crate) fn panicked(panic: Panic) -> Self {
+        Self::caused(
+            ErrorKind::Panicked,
+            panic.message().map(|text| Cause::Boxed(text.into())),
+        )
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let cause = self.0.cause.as_ref().map(Cause::as_error);
+        f.debug_struct("Error")
+            .field("kind", &self.kind())
+            .field("cause", &cause)
+            .finish()
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0.cause {
+            Some(cause) => write!(f, "{}: {}", self.kind(), cause.as_error()),
+            None => self.kind().fmt(f),
+        }
+    }
+}
+
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        // The cause's own text is in `Display`, so a report of the chain must not repeat it.
+        self.0.cause.as_ref()?.as_error().source()
+    }
+}

@@ -1,0 +1,282 @@
+//! The end of a flight. Storing its value and ending it are one transaction, so there is no moment
+//! at which a fenced load could still store, or at which a key has neither a value nor a flight.
+
+use std::sync::Arc;
+
+use super::call::Loaded;
+use super::context::LoadContext;
+use super::hand_over::release;
+use crate::coherence::Validity;
+use crate::core::Core;
+use crate::error::{Error, ErrorKind, LoadError, OldValue};
+use crate::panics::{Contained, Panic, contain, discard};
+use crate::store::{Delays, EntryTxn, FailedKey, Flight, FlightLatch, NewEntry, Stripe};
+use crate::types::{Answer, CacheKey, CacheValue, EntryMeta, FlightId, KeyHash, Nanos, Outcome};
+use crate::values::RemovalCause;
+
+/// A failed refresh is retried after a quarter of the entry's age, within these limits: soon
+/// enough to get several tries before a typical expiry, and never at every read.
+const RETRY_SOONEST: Nanos = Nanos::from_millis(100);
+const RETRY_LATEST: Nanos = Nanos::from_millis(30_000);
+const RETRY_SHARE_OF_AGE: u64 = 4;
+
+/// Ends a flight with its load's result. `key` is needed only in a cache with rules.
+///
+/// Returns the outcome, and the latch that it must be put in if anybody has waited.
+#[inline]
+pub(super) fn complete<K: CacheKey, V: CacheValue>(
+    cx: &Arc<LoadContext<K, V>>,
+    id: FlightId,
+    key: Option<&K>,
+    result: Result<Loaded<V>, LoadError>,
+) -> (Outcome<V>, Option<Arc<FlightLatch<V>>>) {
+    let mut end = End {
+        cx,
+        id,
+        flight: None,
+        latch: None,
+        held: None,
+    };
+    let outcome = match result {
+        Ok(loaded) => contain(|| end.succeed(key, loaded))
+            .and_then(|outcome| outcome)
+            .map_err(LoadError::panicked),
+        Err(failure) => Err(failure),
+    };
+    let outcome = outcome.unwrap_or_else(|failure| end.fail(failure));
+    discard(end.flight);
+    if let Some(held) = end.held {
+        release(cx, held);
+    }
+    (outcome, end.latch)
+}
+
+/// The answer for a key that could not be loaded: its expired value, if that may be served.
+#[cold]
+pub(super) fn stale_or<K: CacheKey, V: CacheValue>(
+    core: &Core<K, V>,
+    stripe: &Stripe<K, V>,
+    (hash, key): (KeyHash, &K),
+    error: Error,
+) -> Outcome<V> {
+    match contain(|| core.stale(stripe, hash, key).map(|entry| entry.answer())) {
+        Ok(Some(answer)) => Outcome::Stale(answer, error),
+        _ => Outcome::Failed(error),
+    }
+}
+
+/// The same, for the key of a flight that is still listed.
+pub(super) fn stale_for_flight<K: CacheKey, V: CacheValue>(
+    core: &Core<K, V>,
+    id: FlightId,
+    error: Error,
+) -> Outcome<V> {
+    let stale = |stripe: &Stripe<K, V>| {
+        Some(stale_or(
+            core,
+            stripe,
+            (id.hash, stripe.flights().get(id)?.key()),
+            error.clone(),
+        ))
+    };
+    (core.store().read(id.hash, stale)).unwrap_or(Outcome::Failed(error))
+}
+
+/// What is taken out of the stripe is kept here, outside the transaction, so that the flight's callers
+/// are told whatever panics inside it.
+struct End<'a, K, V> {
+    cx: &'a LoadContext<K, V>,
+    id: FlightId,
+    flight: Option<Flight<K, V>>,
+    latch: Option<Arc<FlightLatch<V>>>,
+    /// The flight that was waiting for this one to end.
+    held: Option<FlightId>,
+}
+
+impl<K: CacheKey, V: CacheValue> End<'_, K, V> {
+    /// Takes the flight out of its stripe, and returns whether its result may change the entry.
+    #[inline]
+    fn take_flight(&mut self, txn: &mut EntryTxn<K, V>) -> bool {
+        let Some(flight) = txn.end_flight(self.id) else {
+            return false;
+        };
+        let (flight, hash) = (self.flight.insert(flight), self.id.hash);
+        self.latch = flight.take_latch();
+        if flight.is_fenced() {
+            self.held = txn.flights().held(hash);
+        }
+        flight.may_store() && txn.writes().last(hash, |key| key == flight.key()).is_none()
+    }
+
+    #[inline]
+    fn succeed(&mut self, key: Option<&K>, loaded: Loaded<V>) -> Result<Outcome<V>, Panic> {
+        let (core, hash) = (self.cx.core(), self.id.hash);
+        let is_same = matches!(loaded, Loaded::Same(_));
+        #[cfg(feature = "redis")]
+        let mut age = None;
+        let value = Contained::new(match loaded {
+            Loaded::New(value) | Loaded::Same(value) => value,
+            Loaded::Uncached(value) => return Ok(self.uncached(value)),
+            #[cfg(feature = "redis")]
+            Loaded::Shared(value, its_age) => {
+                age = Some(*its_age);
+                value
+            }
+        });
+        let copy = Contained::new(V::clone(&value));
+        let mut store = |txn: &mut EntryTxn<K, V>, value: V, mut entry: NewEntry| {
+            let value = Contained::new(value);
+            let may_store = self.take_flight(txn);
+            #[cfg(feature = "redis")]
+            if let Some(age) = age {
+                entry.meta.deadlines = core.rules().backdate(entry.meta.deadlines, age);
+            }
+            let meta = entry.meta;
+            let Some(flight) = self.flight.take_if(|_| may_store) else {
+                txn.discard(value);
+                return meta;
+            };
+            core.restore_gate().note_write();
+            entry.validity = Validity::since(flight.began());
+            let ((key, _), value) = (flight.into_key(), value.into_inner());
+            if is_same {
+                txn.renew(hash, key, value, entry)
+            } else {
+                txn.put(hash, key, value, entry)
+            }
+            meta
+        };
+        let meta = match key.filter(|_| core.has_rules()) {
+            Some(key) => core.write_value(hash, key, value.into_inner(), store)?,
+            None => {
+                let entry = core.plain_entry();
+                core.write(hash, |txn| store(txn, value.into_inner(), entry))
+            }
+        };
+        Ok(Outcome::Fresh(Answer {
+            value: copy.into_inner(),
+            meta,
+        }))
+    }
+
+    #[cold]
+    fn uncached(&mut self, value: V) -> Outcome<V> {
+        let (core, value) = (self.cx.core(), Contained::new(value));
+        core.write(self.id.hash, |txn| {
+            let may_store = self.take_flight(txn);
+            if let Some(flight) = self.flight.as_ref().filter(|_| may_store) {
+                txn.fence_load(self.id.hash, |key| key == flight.key());
+            }
+            self.remove_old_value(txn, may_store);
+        });
+        Outcome::Fresh(Answer {
+            value: value.into_inner(),
+            meta: EntryMeta::uncached(core.now()),
+        })
+    }
+
+    /// A fenced load cannot speak for a value that a write has since stored. But one that is expired
+    /// or marked must not outlive the news that the key's old value is wrong.
+    fn remove_old_value(&self, txn: &mut EntryTxn<K, V>, may_store: bool) {
+        let (core, now) = (self.cx.core(), self.cx.core().now());
+        if may_store {
+            core.restore_gate().note_write();
+        }
+        let old =
+            (self.flight.as_ref()).and_then(|flight| txn.table().get(self.id.hash, flight.key()));
+        let old = old
+            .filter(|old| may_store || old.is_marked_stale() || !old.meta().deadlines.is_live(now));
+        if let Some(bucket) = old.map(|old| old.bucket()) {
+            txn.remove(bucket, RemovalCause::Explicit, now);
+        }
+    }
+
+    #[cold]
+    fn fail(&mut self, failure: LoadError) -> Outcome<V> {
+        let (core, hash) = (self.cx.core(), self.id.hash);
+        let mut outcome = Outcome::Failed(failure.error.clone());
+        let mut failed = Contained::new(None);
+        let ended = contain(|| {
+            core.write(hash, |txn| {
+                let may_store = self.take_flight(txn);
+                match (failure.old_value, &self.flight) {
+                    (OldValue::Keep, Some(flight)) => {
+                        outcome = stale_or(core, txn, (hash, flight.key()), failure.error.clone())
+                    }
+                    _ => self.remove_old_value(txn, may_store),
+                }
+                if let Some((key, tags)) = self.flight.take_if(|_| may_store).map(Flight::into_key)
+                {
+                    let (key, error, has_entry) = (Some(key), None, false);
+                    self.put_off_next_load(
+                        txn,
+                        failed.insert(FailedKey {
+                            hash,
+                            key,
+                            tags,
+                            error,
+                            has_entry,
+                        }),
+                        &failure,
+                    );
+                }
+            });
+        });
+        discard(failure);
+        ended.map_or_else(
+            |panic| Outcome::Failed(Error::panicked(panic)),
+            |()| outcome,
+        )
+    }
+
+    /// Starts or lengthens the key's back-off, and puts off its entry's next refresh.
+    fn put_off_next_load(
+        &self,
+        txn: &mut EntryTxn<K, V>,
+        failed: &mut FailedKey<K>,
+        failure: &LoadError,
+    ) {
+        let (core, hash) = (self.cx.core(), self.id.hash);
+        let entry = failed
+            .key
+            .as_ref()
+            .and_then(|key| txn.table().get(hash, key));
+        let entry = entry.map(|entry| {
+            (
+                entry.bucket(),
+                entry.is_marked_stale(),
+                entry.meta().deadlines.written,
+            )
+        });
+        let is_the_origins = matches!(
+            failure.error.kind(),
+            ErrorKind::Load | ErrorKind::Timeout | ErrorKind::Panicked
+        );
+        let backoff = self.cx.options().backoff().filter(|_| is_the_origins);
+        (failed.error, failed.has_entry) =
+            (backoff.map(|_| failure.error.clone()), entry.is_some());
+        // A marked entry is due whatever its times say, and may have none.
+        let for_mark = entry
+            .filter(|&(_, is_marked, _)| is_marked)
+            .map(|_| (RETRY_SOONEST, RETRY_LATEST));
+        let (now, asked) = (core.clock().now(), failure.retry_after.map(Nanos::from));
+        let random_share = core.random_share(hash, now);
+        let until = (backoff.or(for_mark)).and_then(|(min, max)| {
+            txn.back_off(
+                failed,
+                Delays {
+                    min,
+                    max,
+                    asked,
+                    random_share,
+                },
+                now,
+            )
+        });
+        if let Some((bucket, _, written)) = entry {
+            let by_age =
+                Nanos(now.since(written).0 / RETRY_SHARE_OF_AGE).clamp(RETRY_SOONEST, RETRY_LATEST);
+            txn.postpone_refresh(bucket, until.unwrap_or(now + asked.unwrap_or(by_age)));
+        }
+    }
+}

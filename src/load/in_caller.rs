@@ -1,0 +1,123 @@
+//! Calls whose load the caller polls itself: `get_with_inline`, whose future may borrow, and
+//! `get_with_blocking`.
+
+use std::future::poll_fn;
+use std::ops::ControlFlow;
+use std::pin::pin;
+use std::sync::Arc;
+
+use futures_util::{FutureExt, TryFutureExt};
+
+use super::begin::Asker;
+use super::call::{LoadResult, Loaded, Rows};
+use super::context::LoadContext;
+use super::request::{Reply, Request, Started};
+use super::run::{Source, begin_in_place, detach, run};
+use super::single::look;
+use crate::error::{Error, ErrorKind, LoadError};
+use crate::key::Key;
+use crate::panics::{Panic, contain};
+use crate::sync::block_on;
+use crate::types::{CacheKey, CacheValue, KeyHash, LoadCause, RunOn};
+
+fn asker(run_on: RunOn) -> Asker {
+    Asker {
+        run_on,
+        cause: LoadCause::Miss,
+        is_bulk: false,
+        may_merge: false,
+        may_be_held: true,
+    }
+}
+
+/// A hit; or else the call's other half, which is boxed so that a hit's future stays small.
+pub(crate) fn get_inline<
+    'a,
+    K: CacheKey,
+    V: CacheValue,
+    M,
+    F: Future<Output = Result<V, LoadError>>,
+>(
+    cx: &'a Arc<LoadContext<K, V>>,
+    hash: KeyHash,
+    key: impl Key<K, M>,
+    load: F,
+) -> Result<ControlFlow<V, impl Future<Output = Result<V, Error>>>, Error> {
+    if let Some(((value, ()), _)) = look(cx, hash, &key).map_err(Error::panicked)? {
+        return Ok(ControlFlow::Break(value));
+    }
+    let request = Request::new(cx, hash, key, asker(RunOn::Caller)).map_err(Error::panicked)?;
+    let load = Box::pin(load).map_ok(|value| Rows::One(Loaded::New(value)));
+    let reply = Box::pin(resolve(cx, request, |_| load));
+    Ok(ControlFlow::Continue(
+        reply.map(|reply| Ok(reply.map_err(Error::panicked)??.0.value)),
+    ))
+}
+
+/// Waits for the key's flight, or leads it with the future that `make` makes from the request's key.
+async fn resolve<K: CacheKey, V: CacheValue, F: Future<Output = LoadResult<K, V>> + Unpin>(
+    cx: &Arc<LoadContext<K, V>>,
+    request: Request<K, V>,
+    make: impl FnOnce(&mut Request<K, V>) -> F,
+) -> Result<Reply<V>, Panic> {
+    // The request goes first, so that a dropped leader does not count as its own flight's caller.
+    let mut running = pin!(None);
+    let (run_on, mut request, mut make) = (request.run_on(), request, Some(make));
+    loop {
+        if let Some((load, _)) = request.begin(cx)? {
+            let (wait, make) = (load.record_wait(), make.take());
+            let started = match make {
+                None => Started::Done(load.reject(ErrorKind::Cancelled)),
+                Some(make) => match begin_in_place(load, || make(&mut request), true) {
+                    ControlFlow::Break(outcome) => Started::Done(outcome),
+                    ControlFlow::Continue((mut load, call)) => {
+                        let (deadline, waiter) = detach(&mut load, cx.core().clock().now());
+                        running.set(Some(run(load, Source::Made(call), deadline)));
+                        waiter.map(|waiter| waiter.recorded_as(wait)).into()
+                    }
+                },
+            };
+            request.start(started);
+        }
+        let slow_at = request.slow_at();
+        let mut reply = poll_fn(|task| {
+            if (running.as_mut().as_pin_mut()).is_some_and(|run| run.poll(task).is_ready()) {
+                running.set(None);
+            }
+            request.poll(cx, task)
+        });
+        let reply = match run_on {
+            RunOn::Thread => (cx.core().clock().block_until(slow_at, &mut reply))
+                .unwrap_or_else(|| block_on(reply)),
+            _ => reply.await,
+        };
+        if let Some(reply) = reply {
+            return Ok(reply);
+        }
+    }
+}
+
+pub(crate) fn get_blocking<K: CacheKey, V: CacheValue, M>(
+    cx: &Arc<LoadContext<K, V>>,
+    hash: KeyHash,
+    key: impl Key<K, M>,
+    load: impl FnOnce(K) -> Result<V, LoadError>,
+) -> Result<V, Error> {
+    if let Some(((value, ()), _)) = cx.core().get(hash, |stored| key.matches(stored)) {
+        return Ok(value);
+    }
+    // The loader's own panic goes on to its caller, once the flight has ended.
+    let mut own_panic = None;
+    let make = |request: &mut Request<K, V>| {
+        let loaded = request.take_key().map(|key| contain(|| load(key)));
+        let loaded = loaded.and_then(|loaded| loaded.map_err(|panic| own_panic = Some(panic)).ok());
+        let loaded = loaded.unwrap_or_else(|| Err(LoadError::new(ErrorKind::Panicked)));
+        std::future::ready(loaded.map(|value| Rows::One(Loaded::New(value))))
+    };
+    let request = Request::new(cx, hash, key, asker(RunOn::Thread));
+    let reply = request.and_then(|request| block_on(resolve(cx, request, make)));
+    match own_panic.map_or(reply, Err) {
+        Ok(reply) => Ok(reply?.0.value),
+        Err(panic) => panic.resume(),
+    }
+}

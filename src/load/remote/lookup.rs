@@ -1,0 +1,160 @@
+//! A load's two calls of the store of shared values: before the origin, and after it.
+
+use futures_util::future::join_all;
+
+use super::store::{Claim, Filled, Lease, Want};
+use crate::error::OldValue;
+use crate::load::call::{Loaded, Rows};
+use crate::load::context::LoadContext;
+use crate::load::guard::{Lead, Load, Stop};
+use crate::panics::contain;
+use crate::types::{CacheKey, CacheValue, FlightId, LoadCause, Nanos};
+
+/// Values written back together: enough to share a round trip, and few enough to be quick.
+const WRITES_AT_ONCE: usize = 100;
+
+/// One for each flight that the load still leads, or none at all.
+pub(in crate::load) struct Leases<V>(Vec<Option<Box<dyn Lease<V>>>>);
+
+/// Ends the flights whose values the store has, and leaves those that need the origin.
+pub(in crate::load) async fn look_up<K: CacheKey, V: CacheValue>(
+    load: &mut Load<'_, K, V>,
+) -> Leases<V> {
+    let mut leases = Vec::new();
+    let Some(store) = load
+        .cx()
+        .shared_values()
+        .0
+        .as_ref()
+        .filter(|_| load.uses_tier())
+    else {
+        return Leases(leases);
+    };
+    let (cx, leads, is_wanted) = (&**load.cx(), load.leads(), load.is_wanted());
+    let wants = leads
+        .iter()
+        .map(|lead| contain(|| want(cx, lead)).ok().flatten());
+    // A caller must not wait for another instance's mere refresh.
+    let withdraw = |index: usize| {
+        is_wanted
+            && leads
+                .get(index)
+                .is_some_and(|lead| fence_if_unwanted(cx, lead.flight))
+    };
+    let mut claims = store.claim(wants.collect(), &withdraw).await.into_iter();
+    load.complete_some(|| match claims.next().unwrap_or(Claim::Load(None)) {
+        Claim::Found(value, age) => Some(Ok(Rows::One(Loaded::Shared(value, age.into())))),
+        Claim::Withdrawn => Some(Err(Stop::Withdrawn)),
+        Claim::Load(lease) => {
+            leases.push(lease);
+            None
+        }
+    });
+    Leases(leases)
+}
+
+/// What a flight asks of the store: nothing, if it is fenced.
+fn want<'a, K: CacheKey, V: CacheValue>(
+    cx: &LoadContext<K, V>,
+    lead: &'a Lead<K>,
+) -> Option<Want<'a, K>> {
+    let (core, key, hash) = (cx.core(), lead.key.as_deref()?, lead.flight.hash);
+    core.store().read(hash, |stripe| {
+        let flight = (stripe.flights().get(lead.flight)).filter(|flight| !flight.is_fenced())?;
+        let renewed =
+            (stripe.table().get(hash, key)).filter(|entry| core.serves(entry, core.now()));
+        let refresh_age = match renewed.map(|entry| entry.meta().deadlines) {
+            _ if lead.cause == LoadCause::Reload => Nanos(0),
+            Some(deadlines) => deadlines.refresh.since(deadlines.written),
+            None => Nanos::FOREVER,
+        };
+        Some(Want {
+            key,
+            tags: flight.tags().clone(),
+            max_age: refresh_age.min(core.store().lifetimes().durations().lifetime),
+            load_timeout: cx.options().timeout(),
+        })
+    })
+}
+
+/// Keeps callers from joining a refresh that none has joined. Returns whether it did.
+fn fence_if_unwanted<K: CacheKey, V: CacheValue>(cx: &LoadContext<K, V>, id: FlightId) -> bool {
+    cx.core().store().edit(id.hash, |txn| {
+        let is_unwanted = txn
+            .flights()
+            .get(id)
+            .is_some_and(|flight| !flight.is_wanted());
+        is_unwanted.then(|| txn.fence_flight(id)).is_some()
+    })
+}
+
+impl<V: CacheValue> Leases<V> {
+    /// Gives the store the load's results, for as long as that is worth waiting for.
+    pub(in crate::load) async fn write_back<K: CacheKey>(
+        self,
+        load: &Load<'_, K, V>,
+        result: &Result<Rows<K, V>, Stop>,
+    ) {
+        if self.0.is_empty() {
+            return;
+        }
+        let cx = &**load.cx();
+        let enough = cx.core().clock().now() + cx.shared_values().longest_wait();
+        let mut leased = (load.leads().iter().zip(self.0))
+            .filter_map(|(lead, lease)| Some((lead, lease?)))
+            .collect::<Vec<_>>();
+        while !leased.is_empty() && cx.core().clock().now() < enough {
+            let some = leased.split_off(leased.len().saturating_sub(WRITES_AT_ONCE));
+            // Boxed, so that the task of a load with no tier is small.
+            let writes = Vec::from_iter(
+                some.into_iter()
+                    .map(|(lead, lease)| Box::pin(write_one(cx, lead, lease, result))),
+            );
+            Box::pin(join_all(writes)).await;
+        }
+    }
+}
+
+async fn write_one<K: CacheKey, V: CacheValue>(
+    cx: &LoadContext<K, V>,
+    lead: &Lead<K>,
+    lease: Box<dyn Lease<V>>,
+    result: &Result<Rows<K, V>, Stop>,
+) {
+    let (core, id, Some(key)) = (cx.core(), lead.flight, lead.key.as_deref()) else {
+        return;
+    };
+    let value = match result {
+        Ok(Rows::One(Loaded::New(value) | Loaded::Same(value) | Loaded::Shared(value, _))) => {
+            Some(value)
+        }
+        Ok(Rows::Many(rows)) => contain(|| rows.get(key)).ok().flatten(),
+        Ok(Rows::One(Loaded::Uncached(_))) => None,
+        Err(Stop::Failed(failure)) if failure.old_value == OldValue::Remove => None,
+        Err(_) => return,
+    };
+    let Some(value) = value else {
+        return lease.void().await;
+    };
+    let Ok(lifetime) = contain(|| {
+        core.rules()
+            .lifetime_of(core.store().lifetimes(), key, value)
+    }) else {
+        return;
+    };
+    let is_open = || {
+        let is_open = core.store().read(id.hash, |stripe| {
+            let is_written = contain(|| {
+                stripe
+                    .writes()
+                    .last(id.hash, |other| other == key)
+                    .is_some()
+            });
+            Some(!is_written.ok()? && !stripe.flights().get(id)?.is_fenced())
+        });
+        is_open == Some(true)
+    };
+    if lease.fill(value, lifetime, &is_open).await == Filled::Outdated {
+        core.store().edit(id.hash, |txn| txn.fence_flight(id));
+    }
+}

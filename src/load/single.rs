@@ -1,0 +1,257 @@
+//! A call for one key whose load the cache owns: `get_with`, `get`, `get_entry` and `refresh`.
+
+use std::future::{pending, poll_fn};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use super::begin::{Asker, RefreshState, refresh_state, start_refresh};
+use super::context::LoadContext;
+use super::guard::Load;
+use super::remote::deferred::DeferredLoader;
+use super::request::{Reply, Request, Started};
+use super::run::start_in_task;
+use super::source::KeyLoader;
+use crate::core::{Detail, Freshness};
+use crate::error::{Error, ErrorKind};
+use crate::key::Key;
+use crate::panics::{Contained, Panic, contain, quietly};
+use crate::runtime::Runtime;
+use crate::types::{Answer, CacheKey, CacheValue, EntryMeta, KeyHash, LoadCause, Outcome, RunOn};
+use crate::values::{Entry, Status};
+
+/// What the table has for a key.
+pub(super) type Lookup<V, D> = Result<Option<((V, D), Freshness)>, Panic>;
+
+#[inline]
+pub(super) fn look<K: CacheKey, V: CacheValue, M, D: Detail>(
+    cx: &LoadContext<K, V>,
+    hash: KeyHash,
+    key: &impl Key<K, M>,
+) -> Lookup<V, D> {
+    cx.revive_task();
+    contain(|| cx.core().get(hash, |stored| key.matches(stored)))
+}
+
+/// Where a call stands after its lookup.
+pub(super) enum Step<K, V, L, D> {
+    Done(Result<(V, D, Status), Error>),
+    Missed(Miss<K, V, L>),
+}
+
+/// Refreshes a value that is due, or makes the request for one that is absent.
+#[inline]
+pub(super) fn after_lookup<K: CacheKey, V: CacheValue, M, L: KeyLoader<K, V>, D>(
+    cx: &Arc<LoadContext<K, V>>,
+    (hash, key): (KeyHash, impl Key<K, M>),
+    loader: L,
+    lookup: Lookup<V, D>,
+) -> Step<K, V, L, D> {
+    Step::Done(match lookup {
+        Ok(Some(((value, detail), Freshness::Fresh))) => Ok((value, detail, Status::Hit)),
+        Ok(Some(((value, detail), Freshness::DueForRefresh))) => {
+            Ok((value, detail, refresh(cx, hash, key, loader)))
+        }
+        Ok(None) => match Miss::new(cx, (hash, key), loader, LoadCause::Miss) {
+            Ok(miss) => return Step::Missed(miss),
+            Err(error) => Err(error),
+        },
+        Err(panic) => Err(Error::panicked(panic)),
+    })
+}
+
+pub(crate) async fn get_entry<K: CacheKey, V: CacheValue, M>(
+    cx: &Arc<LoadContext<K, V>>,
+    hash: KeyHash,
+    key: impl Key<K, M>,
+    loader: impl KeyLoader<K, V>,
+) -> Result<(Entry<V>, Status), Error> {
+    let lookup = look::<_, _, _, EntryMeta>(cx, hash, &key);
+    let (value, meta, status) = match after_lookup(cx, (hash, key), loader, lookup) {
+        Step::Done(done) => done?,
+        Step::Missed(miss) => miss
+            .wait(cx)
+            .await
+            .map(|(Answer { value, meta }, status)| (value, meta, status))?,
+    };
+    Ok((meta.describe(value, cx.core().now()), status))
+}
+
+/// Loads a key now, whether or not it has a value.
+pub(crate) async fn reload<K: CacheKey, V: CacheValue, M>(
+    cx: &Arc<LoadContext<K, V>>,
+    hash: KeyHash,
+    key: impl Key<K, M>,
+    loader: impl KeyLoader<K, V>,
+) -> Result<V, Error> {
+    let miss = Miss::new(cx, (hash, key), loader, LoadCause::Reload)?;
+    Ok(miss.wait(cx).await?.0.value)
+}
+
+/// A request, and the loader that it keeps until that is used, in case it is handed the lead.
+pub(super) struct Miss<K, V, L> {
+    request: Request<K, V>,
+    loader: Option<L>,
+    /// The loader instead, while the tier is asked whether it is needed.
+    deferred: Option<Box<DeferredLoader<K, V, L>>>,
+    may_defer: bool,
+}
+
+impl<K: CacheKey, V: CacheValue, L: KeyLoader<K, V>> Miss<K, V, L> {
+    #[inline]
+    fn new<M>(
+        cx: &LoadContext<K, V>,
+        (hash, key): (KeyHash, impl Key<K, M>),
+        loader: L,
+        cause: LoadCause,
+    ) -> Result<Self, Error> {
+        let may_merge = cause == LoadCause::Miss && is_batched(cx, &loader);
+        let asker = Asker {
+            run_on: RunOn::Task,
+            cause,
+            is_bulk: false,
+            may_merge,
+            may_be_held: true,
+        };
+        Ok(Self {
+            request: Request::new(cx, hash, key, asker).map_err(Error::panicked)?,
+            loader: Some(loader),
+            deferred: None,
+            may_defer: L::STARTS_EAGERLY && cause == LoadCause::Miss,
+        })
+    }
+
+    pub(super) async fn wait(mut self, cx: &Arc<LoadContext<K, V>>) -> Reply<V> {
+        poll_fn(|task| self.poll(cx, task)).await
+    }
+
+    #[inline]
+    pub(super) fn poll(
+        &mut self,
+        cx: &Arc<LoadContext<K, V>>,
+        task: &mut Context<'_>,
+    ) -> Poll<Reply<V>> {
+        loop {
+            self.begin(cx);
+            if self
+                .deferred
+                .as_mut()
+                .is_some_and(|deferred| deferred.poll(task).is_ready())
+            {
+                self.take_loader_back();
+            }
+            let reply = ready!(self.request.poll(cx, task));
+            // A stale answer leaves the load going, so a deferred loader must still be called.
+            if !matches!(reply, Some(Ok((_, Status::Stale)))) {
+                self.take_loader_back();
+            }
+            match reply {
+                Some(reply) => return Poll::Ready(reply),
+                // A retrying caller may not be polled in time again, so its closure is called at once.
+                None => self.may_defer = false,
+            }
+        }
+    }
+
+    #[inline]
+    fn take_loader_back(&mut self) {
+        if let Some(deferred) = self.deferred.take() {
+            self.loader = deferred.into_loader();
+        }
+    }
+
+    /// Joins the key's flight or starts its load, unless that is done.
+    #[inline]
+    pub(super) fn begin(&mut self, cx: &Arc<LoadContext<K, V>>) {
+        let started = match self.request.begin(cx) {
+            Ok(Some((load, old))) => self.lead(load, old),
+            Ok(None) => return,
+            Err(panic) => Started::Done(Outcome::Failed(Error::panicked(panic))),
+        };
+        self.request.start(started);
+    }
+
+    #[inline]
+    fn lead(&mut self, load: Load<'_, K, V>, old: Option<V>) -> Started<V> {
+        let (runtime, loader) = match (load.cx().runtime(), self.loader.take()) {
+            (Ok(runtime), Some(loader)) => (runtime, loader),
+            (runtime, _) => {
+                return Started::Done(load.reject(runtime.err().unwrap_or(ErrorKind::Cancelled)));
+            }
+        };
+        if self.may_defer && load.uses_tier() {
+            let make = |loader: L, mut keys: Vec<K>| {
+                keys.pop()
+                    .map_or_else(|| Box::pin(pending()) as _, |key| loader.start(key, None))
+            };
+            let wait = load.record_wait();
+            let (deferred, waiter) = DeferredLoader::start(load, runtime, loader, make);
+            self.deferred = Some(Box::new(deferred));
+            return waiter.map(|waiter| waiter.recorded_as(wait)).into();
+        }
+        match self.request.take_key() {
+            Some(key) => start(load, &runtime, loader, key, old),
+            None => Started::Done(load.reject(ErrorKind::Cancelled)),
+        }
+    }
+}
+
+#[inline]
+fn is_batched<K, V>(cx: &LoadContext<K, V>, loader: &impl KeyLoader<K, V>) -> bool {
+    loader.bulk_origin().is_some() && cx.options().batching().is_some()
+}
+
+/// Starts the load of one key: in a batch, or by itself.
+#[inline]
+fn start<K: CacheKey, V: CacheValue>(
+    load: Load<'_, K, V>,
+    runtime: &Runtime,
+    loader: impl KeyLoader<K, V>,
+    key: K,
+    old: Option<V>,
+) -> Started<V> {
+    let unused = Contained::new((key, old));
+    if let Some(origin) = loader
+        .bulk_origin()
+        .filter(|_| load.cause() != LoadCause::Reload)
+        && let Some(batching) = load.cx().options().batching()
+    {
+        return origin.add_to_batch(load, runtime, batching).into();
+    }
+    start_in_task(load, runtime, || {
+        let (key, old) = unused.into_inner();
+        loader.start(key, old)
+    })
+}
+
+/// The caller has its answer, so nothing that goes wrong here is its concern.
+#[cold]
+fn refresh<K: CacheKey, V: CacheValue, M, L: KeyLoader<K, V>>(
+    cx: &Arc<LoadContext<K, V>>,
+    hash: KeyHash,
+    key: impl Key<K, M>,
+    loader: L,
+) -> Status {
+    let mut status = Status::Hit;
+    quietly(|| {
+        let state = cx.core().store().read(hash, |stripe| {
+            Some(refresh_state(cx, stripe, hash, |stored| {
+                key.matches(stored)
+            }))
+        });
+        if state == Some(RefreshState::Running) {
+            status = Status::Refreshing;
+        } else if let Some(RefreshState::Wanted(_)) = state
+            && let Ok(runtime) = cx.runtime()
+        {
+            let key = key.into_key();
+            status = Status::Refreshing;
+            let take = |old: &V| L::WANTS_OLD.then(|| old.clone());
+            if let Some((load, old)) =
+                start_refresh(cx, (hash, &key), is_batched(cx, &loader), take)
+            {
+                start(load, &runtime, loader, key, old);
+            }
+        }
+    });
+    status
+}

@@ -1,0 +1,86 @@
+//! The kinds of loader that a call for one key can bring.
+
+use std::sync::Arc;
+
+use futures_util::TryFutureExt;
+
+use super::batch::Origin;
+use super::call::{LoadResult, Loaded, LoaderFuture, Rows};
+use crate::error::{ErrorKind, LoadError};
+use crate::types::{CacheKey, CacheValue};
+use crate::values::Reload;
+
+pub(crate) trait KeyLoader<K, V> {
+    /// Whether `start` has a use for the old value, which costs a clone.
+    const WANTS_OLD: bool;
+
+    /// Whether `start` runs users' code, which may begin a request before its future is polled.
+    const STARTS_EAGERLY: bool = true;
+
+    fn start(self, key: K, old: Option<V>) -> LoaderFuture<K, V>;
+
+    /// The loader whose batches this load can join.
+    #[inline]
+    fn bulk_origin(&self) -> Option<&Arc<Origin<K, V>>> {
+        None
+    }
+}
+
+/// The closure of `get_with`.
+pub(super) struct ValueClosure<F>(pub(super) F);
+
+impl<K: CacheKey, V: CacheValue, F, Fut> KeyLoader<K, V> for ValueClosure<F>
+where
+    F: FnOnce(K) -> Fut,
+    Fut: Future<Output = Result<V, LoadError>> + Send + 'static,
+{
+    const WANTS_OLD: bool = false;
+
+    #[inline]
+    fn start(self, key: K, _: Option<V>) -> LoaderFuture<K, V> {
+        Box::pin((self.0)(key).map_ok(|value| Rows::One(Loaded::New(value))))
+    }
+}
+
+/// The closure of `get_entry_with`.
+pub(crate) struct EntryClosure<F>(pub(crate) F);
+
+impl<K: CacheKey, V: CacheValue, F, Fut> KeyLoader<K, V> for EntryClosure<F>
+where
+    F: FnOnce(K, Option<V>) -> Fut,
+    Fut: Future<Output = Result<Reload<V>, LoadError>> + Send + 'static,
+{
+    const WANTS_OLD: bool = true;
+
+    fn start(self, key: K, old: Option<V>) -> LoaderFuture<K, V> {
+        let reload = (self.0)(key, old.clone());
+        Box::pin(async move { resolve(reload.await?, old) })
+    }
+}
+
+impl<K: CacheKey, V: CacheValue> KeyLoader<K, V> for &Arc<Origin<K, V>> {
+    const WANTS_OLD: bool = true;
+    const STARTS_EAGERLY: bool = false;
+
+    fn bulk_origin(&self) -> Option<&Arc<Origin<K, V>>> {
+        self.loads_in_bulk().then_some(self)
+    }
+
+    fn start(self, key: K, old: Option<V>) -> LoaderFuture<K, V> {
+        let origin = self.clone();
+        Box::pin(async move {
+            match old {
+                Some(old) => resolve(origin.loader().reload(&key, &old).await?, Some(old)),
+                None => Ok(Rows::One(Loaded::New(origin.loader().load(&key).await?))),
+            }
+        })
+    }
+}
+
+fn resolve<K, V>(reload: Reload<V>, old: Option<V>) -> LoadResult<K, V> {
+    Ok(Rows::One(match reload {
+        Reload::Changed(value) => Loaded::New(value),
+        Reload::Unchanged => Loaded::Same(old.ok_or_else(|| LoadError::new(ErrorKind::Missing))?),
+        Reload::Uncached(value) => Loaded::Uncached(value),
+    }))
+}

@@ -1,0 +1,195 @@
+//! What only some caches keep for each entry. It lies beside the hash table, indexed by row, so
+//! that it costs the other caches nothing.
+
+use std::sync::Arc;
+
+use super::slots::Slots;
+use super::tag_index::TagIndex;
+use crate::coherence::Validity;
+use crate::sync::{AtomicU64, Ordering};
+use crate::types::{Address, Deadlines, EntryMeta, Slot, Tags, Tick, Weight};
+
+/// Which columns a cache's tables have.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Layout {
+    pub(crate) deadlines: bool,
+    pub(crate) weights: bool,
+    /// A second copy of each key, which a hit can show to a callback without allocating.
+    pub(crate) shared_keys: bool,
+    pub(crate) tags: bool,
+    pub(crate) validities: bool,
+}
+
+/// Deadlines as they are stored: readers move the expiry under a shared lock.
+struct StoredDeadlines {
+    expires: AtomicU64,
+    refresh: Tick,
+    written: Tick,
+    latest_expiry: Tick,
+}
+
+pub(super) struct Columns<K> {
+    deadlines: Vec<StoredDeadlines>,
+    pub(super) slots: Slots,
+    pub(super) layout: Layout,
+    weights: Vec<Weight>,
+    total_weight: u128,
+    shared_keys: Vec<Option<Arc<K>>>,
+    tags: Option<Box<TagIndex>>,
+    validities: Vec<Validity>,
+}
+
+impl<K> Columns<K> {
+    pub(super) fn new(slots: Slots, layout: Layout) -> Self {
+        Self {
+            deadlines: Vec::new(),
+            slots,
+            layout,
+            weights: Vec::new(),
+            total_weight: 0,
+            shared_keys: Vec::new(),
+            tags: layout.tags.then(Box::default),
+            validities: Vec::new(),
+        }
+    }
+
+    /// The total weight, in a cache with a weigher.
+    pub(super) fn total_weight(&self) -> Option<u128> {
+        self.layout.weights.then_some(self.total_weight)
+    }
+
+    pub(super) fn tags(&self) -> Option<&TagIndex> {
+        self.tags.as_deref()
+    }
+
+    pub(super) fn validity(&self, slot: Slot) -> Validity {
+        let stored = self.validities.get(self.slots.row(slot));
+        stored.copied().unwrap_or(Validity::since(Tick::NEVER))
+    }
+
+    pub(super) fn shared_key(&self, slot: Slot) -> Option<&Arc<K>> {
+        self.shared_keys.get(self.slots.row(slot))?.as_ref()
+    }
+
+    #[inline]
+    pub(super) fn meta(&self, slot: Slot) -> EntryMeta {
+        let row = self.slots.row(slot);
+        EntryMeta {
+            weight: self.weights.get(row).copied().unwrap_or(Weight::ONE),
+            deadlines: self
+                .deadlines
+                .get(row)
+                .map_or(Deadlines::NONE, |stored| Deadlines {
+                    written: stored.written,
+                    expires: Tick(stored.expires.load(Ordering::Relaxed)),
+                    latest_expiry: stored.latest_expiry,
+                    refresh: stored.refresh,
+                }),
+        }
+    }
+
+    #[inline]
+    pub(super) fn postpone(&self, slot: Slot, expires: Tick) {
+        if let Some(stored) = self.deadlines.get(self.slots.row(slot)) {
+            stored.expires.fetch_max(expires.0, Ordering::Relaxed);
+        }
+    }
+
+    #[inline]
+    pub(super) fn set(&mut self, slot: Slot, meta: &EntryMeta, validity: Validity) {
+        if self.layout.deadlines || self.layout.weights {
+            self.set_cells(slot, meta, validity);
+        }
+    }
+
+    fn set_cells(&mut self, slot: Slot, meta: &EntryMeta, validity: Validity) {
+        let row = self.slots.row(slot);
+        if self.layout.validities {
+            set_cell(&mut self.validities, row, validity);
+        }
+        if self.layout.deadlines {
+            let stored = StoredDeadlines {
+                expires: AtomicU64::new(meta.deadlines.expires.0),
+                refresh: meta.deadlines.refresh,
+                written: meta.deadlines.written,
+                latest_expiry: meta.deadlines.latest_expiry,
+            };
+            set_cell(&mut self.deadlines, row, stored);
+        }
+        if self.layout.weights {
+            let old = set_cell(&mut self.weights, row, meta.weight).unwrap_or_default();
+            self.total_weight = self.total_weight - u128::from(old.0) + u128::from(meta.weight.0);
+        }
+    }
+
+    /// Fills the cells that depend only on a new entry's key.
+    #[inline]
+    pub(super) fn set_key(
+        &mut self,
+        at: Address,
+        tags: Tags,
+        copy: impl FnOnce() -> Option<Arc<K>>,
+    ) {
+        if let Some(index) = &mut self.tags {
+            index.add(at, tags);
+        }
+        if self.layout.shared_keys {
+            set_cell(&mut self.shared_keys, self.slots.row(at.slot), copy());
+        }
+    }
+
+    /// Empties a row, and returns what it held but for the tags.
+    #[inline]
+    pub(super) fn vacate(&mut self, slot: Slot) -> (EntryMeta, Option<Arc<K>>) {
+        match self.layout == Layout::default() {
+            true => (EntryMeta::PLAIN, None),
+            false => (self.meta(slot), self.empty_cells(slot).1),
+        }
+    }
+
+    #[inline]
+    fn empty_cells(&mut self, slot: Slot) -> (Tags, Option<Arc<K>>) {
+        let row = self.slots.row(slot);
+        if let Some(weight) = self.weights.get_mut(row) {
+            self.total_weight -= u128::from(std::mem::take(weight).0);
+        }
+        let tags = self.tags.as_mut().map(|index| index.remove(slot));
+        let shared_key = self.shared_keys.get_mut(row).and_then(Option::take);
+        (tags.unwrap_or_default(), shared_key)
+    }
+
+    /// Moves an entry's cells to a vacant row.
+    pub(super) fn relocate(&mut self, from: Slot, to: Address) {
+        let (meta, validity) = (self.meta(from), self.validity(from));
+        let (tags, shared_key) = self.empty_cells(from);
+        self.set(to.slot, &meta, validity);
+        self.set_key(to, tags, || shared_key);
+    }
+
+    /// Frees the rows that the slots no longer have.
+    pub(super) fn shrink(&mut self) {
+        fn cut<T>(column: &mut Vec<T>, rows: usize) {
+            column.truncate(rows);
+            column.shrink_to_fit();
+        }
+        let rows = self.slots.rows();
+        cut(&mut self.deadlines, rows);
+        cut(&mut self.weights, rows);
+        cut(&mut self.shared_keys, rows);
+        cut(&mut self.validities, rows);
+    }
+}
+
+/// Rows are first used in order, so a row past the end is the next one.
+#[inline]
+fn set_cell<T>(column: &mut Vec<T>, row: usize, cell: T) -> Option<T> {
+    if let Some(old) = column.get_mut(row) {
+        return Some(std::mem::replace(old, cell));
+    }
+    if column.len() == column.capacity() {
+        // Growing by a quarter wastes less than doubling would.
+        column.reserve_exact(column.len() / 4 + 4);
+    }
+    column.push(cell);
+    None
+}
