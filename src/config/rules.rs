@@ -2,32 +2,11 @@
 
 use std::time::Duration;
 
+use super::options::DEFAULT_LOAD_TIMEOUT;
 use super::settings::{SETTINGS, Setting};
 use super::value::shown;
-use super::{Config, ConfigError, DEFAULT_LOAD_TIMEOUT};
+use super::{Config, ConfigError, Handle, InCode};
 use crate::types::Nanos;
-
-/// Which of the options that only code can give a cache has.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct InCode {
-    pub(crate) expire_after: bool,
-    pub(crate) expiry: bool,
-    pub(crate) refresh_after: bool,
-    pub(crate) weigher: bool,
-    /// `expire_not_found_after` was called, so the cache can tell which values are `None`.
-    pub(crate) not_found: bool,
-    pub(crate) tier: bool,
-    pub(crate) handle: Handle,
-}
-
-/// The kind of cache. Each has all the options of those before it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Handle {
-    #[default]
-    Sync,
-    Async,
-    Loading,
-}
 
 impl Config {
     pub(crate) fn validate(&self, code: InCode) -> Result<(), ConfigError> {

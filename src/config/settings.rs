@@ -1,5 +1,7 @@
 //! The one list of the options, which overlaying, checking, reading and writing all walk.
 
+use std::fmt;
+
 use super::value::{Value, Written};
 use super::{Config, Handle};
 
@@ -10,7 +12,7 @@ pub(super) struct Setting {
     pub(super) needs: Handle,
     pub(super) change: Change,
     pub(super) is_set: fn(&Config) -> bool,
-    pub(super) show: fn(&Config) -> &dyn std::fmt::Debug,
+    pub(super) show: fn(&Config) -> &dyn fmt::Debug,
     pub(super) differs: fn(&Config, &Config) -> bool,
     /// Copies the field from the second to the first.
     pub(super) copy: fn(&mut Config, &Config),
@@ -82,4 +84,30 @@ settings! {
     redis_max_lease_wait: Async, Fixed;
     redis_outbox_capacity: Async, Fixed;
     redis_max_value_size: Async, Fixed;
+}
+
+impl fmt::Debug for Config {
+    /// Shows the options that are set.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Config");
+        for setting in SETTINGS.iter().filter(|setting| (setting.is_set)(self)) {
+            match setting.key {
+                "redis_url" => fields.field(setting.key, &format_args!("Some(..)")),
+                _ => fields.field(setting.key, (setting.show)(self)),
+            };
+        }
+        fields.finish_non_exhaustive()
+    }
+}
+
+impl Config {
+    /// Only the options of the Redis tier.
+    #[cfg(feature = "redis")]
+    pub(crate) fn of_tier(&self) -> Self {
+        let mut tier = Self::default();
+        for setting in SETTINGS.iter().filter(|setting| setting.is_of_tier()) {
+            (setting.copy)(&mut tier, self);
+        }
+        tier
+    }
 }

@@ -1,11 +1,13 @@
 //! Values as people type them, read through the environment's door.
 
 use std::ffi::OsString;
+use std::time::Duration;
 
 use proptest::prelude::*;
 
 use super::settings::{SETTINGS, Setting};
 use super::*;
+use crate::values::EvictionPolicy;
 
 fn read(vars: &[(&str, &str)]) -> Result<Config, String> {
     let vars = vars.iter().map(|&(name, text)| (name.into(), text.into()));

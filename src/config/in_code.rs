@@ -1,0 +1,23 @@
+//! What the checks need to know of a cache beyond its options as data.
+
+/// Which of the options that only code can give a cache has.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct InCode {
+    pub(crate) expire_after: bool,
+    pub(crate) expiry: bool,
+    pub(crate) refresh_after: bool,
+    pub(crate) weigher: bool,
+    /// `expire_not_found_after` was called, so the cache can tell which values are `None`.
+    pub(crate) not_found: bool,
+    pub(crate) tier: bool,
+    pub(crate) handle: Handle,
+}
+
+/// The kind of cache. Each has all the options of those before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Handle {
+    #[default]
+    Sync,
+    Async,
+    Loading,
+}
