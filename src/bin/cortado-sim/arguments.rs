@@ -9,9 +9,10 @@ use clap::Parser;
 use cortado::Config;
 
 use crate::capacity::Capacity;
+use crate::config_value::read_option;
+use crate::format::Format;
 use crate::input::Columns;
-use crate::replay::Policy;
-use crate::report::Format;
+use crate::policy::Policy;
 use crate::target::Target;
 
 const EXAMPLES: &str = "\
@@ -130,11 +131,6 @@ impl Arguments {
 
 fn is_unprintable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}')
-}
-
-/// Reads one option as a configuration file would, so that a value means the same in both.
-pub fn read_option(key: &str, text: &str) -> Result<Config> {
-    Ok(serde_json::from_value(serde_json::json!({ key: text }))?)
 }
 
 fn duration(key: &'static str) -> impl Fn(&str) -> Result<Duration> + Clone {

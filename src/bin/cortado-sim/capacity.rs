@@ -5,7 +5,7 @@ use std::str::FromStr;
 use anyhow::{Context, Error};
 use indicatif::{HumanBytes, HumanCount};
 
-use crate::arguments::read_option;
+use crate::config_value::read_option;
 
 /// The default range starts at this fraction of the whole: three decades fit a screen.
 const SPAN: u64 = 1_000;

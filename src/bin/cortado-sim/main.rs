@@ -1,34 +1,32 @@
 //! `cortado-sim`: sizes a cache by replaying real traffic through it.
 //!
-//! The input is read once into a [`Spool`], which each replay then streams on a thread of its own.
-//! The tool uses only the library's public API, so it measures what users get.
+//! The input is read once into a [`Spool`](spool::Spool), which each replay then streams on a
+//! thread of its own. The tool uses only the library's public API, so it measures what users
+//! get.
 
 mod arguments;
 mod capacity;
+mod command;
+mod config_value;
+mod format;
 mod input;
 mod optimum;
+mod outcome;
 mod plot;
+mod policy;
 mod progress;
 mod reference;
 mod replay;
 mod report;
+mod search;
 mod spool;
 mod study;
 mod target;
 
-use std::io::{self, IsTerminal, Write};
-use std::path::Path;
 use std::process::ExitCode;
-use std::{fmt, fs};
-
-use anyhow::{Context, Result, ensure};
 
 use arguments::Arguments;
-use capacity::Unit;
-use replay::Policy;
-use report::{Format, Report};
-use spool::Spool;
-use study::Study;
+use command::{run, say};
 
 /// The exit status for a command line that cannot be parsed, as is usual.
 const BAD_USAGE: u8 = 2;
@@ -45,67 +43,4 @@ fn main() -> ExitCode {
             ExitCode::from(BAD_USAGE)
         }
     }
-}
-
-fn run(arguments: &Arguments) -> Result<()> {
-    arguments.check()?;
-    let spool = read(arguments)?;
-    let unit = spool.unit();
-    ensure!(
-        unit == Unit::Bytes || !arguments.capacity.iter().any(|one| one.is_bytes),
-        "a capacity in bytes needs sizes: name their column with --size (in a log, --size bytes)"
-    );
-    if unit == Unit::Bytes && arguments.capacity.iter().any(|one| !one.is_bytes) {
-        say("note: the input has sizes, so capacities are in bytes; --size none counts entries");
-    }
-    if unit == Unit::Bytes && arguments.policies.contains(&Policy::Optimum) {
-        say("note: in bytes, the optimum is an upper bound, which no policy may be able to reach");
-    }
-
-    let study = Study::new(arguments, &spool)?;
-    let findings = study.run()?;
-    let report = Report {
-        name: &arguments.input_name(),
-        spool: &spool,
-        findings: &findings,
-    };
-    print(&report.render(arguments.format))?;
-    if arguments.format != Format::Table {
-        findings.verdicts.iter().for_each(say);
-    }
-    if arguments.timing {
-        report.rates().for_each(say);
-    }
-    if let Some(path) = &arguments.plot {
-        fs::write(path, plot::draw(&report))
-            .with_context(|| format!("cannot write the plot to {path:?}"))?;
-    }
-    Ok(())
-}
-
-fn read(arguments: &Arguments) -> Result<Spool> {
-    ensure!(
-        arguments.file.is_some() || !io::stdin().is_terminal(),
-        "name a file of requests, or pipe one in; --help has examples"
-    );
-    let path = arguments.file.as_deref().unwrap_or(Path::new("-"));
-    let mut requests = input::open(path, &arguments.columns)?;
-    if !arguments.is_timed() {
-        requests = requests.without_times();
-    }
-    Spool::fill(requests, arguments.is_timed())
-}
-
-/// A reader that has gone, such as `head`, has all that it wanted.
-fn print(text: &str) -> Result<()> {
-    let mut out = io::stdout().lock();
-    match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        result => result.context("cannot write the results"),
-    }
-}
-
-/// Unlike `eprintln!`, it does not panic on a closed pipe.
-fn say(line: impl fmt::Display) {
-    let _ = writeln!(io::stderr(), "{line}");
 }

@@ -1,8 +1,8 @@
 //! Hit ratio against capacity, as SVG. Capacity is on a logarithmic axis.
 
-use crate::replay::Policy;
+use crate::outcome::Curve;
+use crate::policy::Policy;
 use crate::report::Report;
-use crate::study::Curve;
 
 // The picture, and the edges of the chart within it, in pixels.
 const WIDTH: f64 = 820.0;

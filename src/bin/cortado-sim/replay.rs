@@ -3,88 +3,20 @@
 //! Maintenance runs after every load, since a cache that may overshoot its capacity between
 //! passes looks better than it is.
 
-use std::fmt;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use clap::ValueEnum;
-use cortado::{AsyncCache, Builder, Cache, Clock, Config, EvictionPolicy, Reload, Status};
+use cortado::{AsyncCache, Builder, Cache, Clock, Config, Reload, Status};
 use indicatif::ProgressBar;
 
 use crate::arguments::Arguments;
 use crate::capacity::Unit;
 use crate::optimum::{Future, Stays};
+use crate::outcome::{Freshness, Outcome};
+use crate::policy::Policy;
 use crate::progress;
 use crate::reference::{Fifo, Lfu};
 use crate::spool::{Access, Spool};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Policy {
-    Adaptive,
-    HillClimbing,
-    Lru,
-    Fifo,
-    Lfu,
-    Optimum,
-}
-
-impl Policy {
-    /// The library's name for it, unless it lives in this tool.
-    pub fn ours(self) -> Option<EvictionPolicy> {
-        match self {
-            Self::Adaptive => Some(EvictionPolicy::Adaptive),
-            Self::HillClimbing => Some(EvictionPolicy::HillClimbing),
-            Self::Lru => Some(EvictionPolicy::Lru),
-            Self::Fifo | Self::Lfu | Self::Optimum => None,
-        }
-    }
-}
-
-impl fmt::Display for Policy {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.to_possible_value()
-            .map_or(Ok(()), |value| f.pad(value.get_name()))
-    }
-}
-
-/// What one replay found.
-#[derive(Clone, Copy)]
-pub struct Outcome {
-    pub policy: Policy,
-    pub capacity: u64,
-    pub requests: u64,
-    /// Requests answered without a wait for the origin.
-    pub hits: u64,
-    /// Only a timed replay has it.
-    pub freshness: Option<Freshness>,
-    pub took: Duration,
-}
-
-/// The ages are over all requests. A value that its caller waited for has age zero.
-#[derive(Clone, Copy)]
-pub struct Freshness {
-    pub refreshes: u64,
-    pub mean_age: Duration,
-    pub max_age: Duration,
-}
-
-impl Outcome {
-    pub fn hit_ratio(&self) -> f64 {
-        self.hits as f64 / self.requests as f64
-    }
-
-    pub fn misses(&self) -> u64 {
-        self.requests - self.hits
-    }
-
-    pub fn waited_ratio(&self) -> f64 {
-        self.misses() as f64 / self.requests as f64
-    }
-
-    pub fn loads(&self) -> u64 {
-        self.misses() + self.freshness.map_or(0, |timed| timed.refreshes)
-    }
-}
 
 /// The optimum's hits at any capacity.
 type Optimum = Box<dyn Fn(u64) -> u64 + Sync>;

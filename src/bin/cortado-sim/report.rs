@@ -2,21 +2,14 @@
 
 use std::time::Duration;
 
-use clap::ValueEnum;
 use indicatif::HumanCount;
 use serde_json::Value;
 
 use crate::capacity::Unit;
-use crate::replay::Outcome;
+use crate::format::Format;
+use crate::outcome::Outcome;
 use crate::spool::Spool;
 use crate::study::Findings;
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Format {
-    Table,
-    Csv,
-    Json,
-}
 
 pub struct Report<'a> {
     pub name: &'a str,

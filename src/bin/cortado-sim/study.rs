@@ -7,15 +7,12 @@ use anyhow::{Result, anyhow};
 use parking_lot::Mutex;
 
 use crate::arguments::Arguments;
-use crate::replay::{Outcome, Policy, Replayer};
+use crate::outcome::Curve;
+use crate::policy::Policy;
+use crate::replay::Replayer;
+use crate::search::Verdict;
 use crate::spool::Spool;
-use crate::target::{Target, Verdict};
-
-/// One policy's outcomes, by rising capacity.
-pub struct Curve {
-    pub policy: Policy,
-    pub outcomes: Vec<Outcome>,
-}
+use crate::target::Target;
 
 pub struct Findings {
     pub curves: Vec<Curve>,

@@ -1,23 +1,19 @@
-//! The smallest capacity that reaches a hit ratio, or why there is none.
+//! The hit ratio that `--target` asks for.
 
-use std::fmt;
 use std::str::FromStr;
 
-use anyhow::Result;
-use indicatif::HumanCount;
-
-use crate::capacity::Unit;
-use crate::replay::{Outcome, Policy, Replayer};
-use crate::study::Curve;
-
-/// A search in bytes stops within one part in this many. Each halving costs a replay.
-const BYTE_PRECISION: u64 = 1_000;
 /// In points: above the rounding of a division, and below one hit in any input.
 const ROUNDING: f64 = 1e-12;
 
 #[derive(Clone, Copy)]
 pub struct Target {
     pub percent: f64,
+}
+
+impl Target {
+    pub fn allows(self, ratio: f64) -> bool {
+        100.0 * ratio + ROUNDING >= self.percent
+    }
 }
 
 impl FromStr for Target {
@@ -34,108 +30,6 @@ impl FromStr for Target {
             Err("it could be a fraction or a percentage: write it with a % sign, such as 90%")
         } else {
             Ok(Self { percent })
-        }
-    }
-}
-
-/// One policy's answer. It displays as a sentence.
-pub struct Verdict {
-    pub policy: Policy,
-    pub capacity: Option<u64>,
-    sentence: String,
-}
-
-impl fmt::Display for Verdict {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", self.policy, self.sentence)
-    }
-}
-
-impl Target {
-    /// If it may search between the curve's capacities, it adds the one that it finds.
-    pub fn judge(
-        self,
-        curve: &mut Curve,
-        replayer: &Replayer,
-        may_search: bool,
-    ) -> Result<Verdict> {
-        let outcomes = &mut curve.outcomes;
-        let (capacity, sentence) = match outcomes.iter().position(|one| self.is_met(one)) {
-            None => (None, self.why_not(outcomes, replayer)),
-            Some(first) => {
-                if may_search {
-                    let short = outcomes[..first].last().map_or(0, |one| one.capacity);
-                    let found = self.bisect(short, outcomes[first], replayer)?;
-                    if found.capacity < outcomes[first].capacity {
-                        outcomes.insert(first, found);
-                    }
-                }
-                let capacity = outcomes[first].capacity;
-                let among = if may_search { "" } else { " of those given" };
-                let sentence = format!(
-                    "the smallest capacity{among} that reaches {}% is {}",
-                    self.percent,
-                    replayer.spool.unit().long(capacity)
-                );
-                (Some(capacity), sentence)
-            }
-        };
-        Ok(Verdict {
-            policy: curve.policy,
-            capacity,
-            sentence,
-        })
-    }
-
-    fn is_met(self, outcome: &Outcome) -> bool {
-        self.allows(outcome.hit_ratio())
-    }
-
-    fn allows(self, ratio: f64) -> bool {
-        100.0 * ratio + ROUNDING >= self.percent
-    }
-
-    fn bisect(self, mut short: u64, mut enough: Outcome, replayer: &Replayer) -> Result<Outcome> {
-        let precision = match replayer.spool.unit() {
-            Unit::Entries => |_| 1,
-            Unit::Bytes => |capacity: u64| (capacity / BYTE_PRECISION).max(1),
-        };
-        while enough.capacity - short > precision(enough.capacity) {
-            replayer.bar.inc_length(enough.requests);
-            let middle = replayer.replay(enough.policy, short.midpoint(enough.capacity))?;
-            if self.is_met(&middle) {
-                enough = middle;
-            } else {
-                short = middle.capacity;
-            }
-        }
-        Ok(enough)
-    }
-
-    fn why_not(self, outcomes: &[Outcome], replayer: &Replayer) -> String {
-        let spool = replayer.spool;
-        let target = self.percent;
-        let ceiling = 1.0 - spool.keys as f64 / spool.requests as f64;
-        let best = 100.0 * outcomes.iter().map(Outcome::hit_ratio).fold(0.0, f64::max);
-        let held_all = |one: &Outcome| one.capacity >= spool.whole() && one.freshness.is_some();
-        if !self.allows(ceiling) {
-            format!(
-                "no capacity reaches {target}%: {} of the {} requests are the first for their key \
-                 and must miss, so at most {:.2}% can hit",
-                HumanCount(spool.keys as u64),
-                HumanCount(spool.requests),
-                100.0 * ceiling
-            )
-        } else if outcomes.iter().any(held_all) {
-            format!(
-                "no capacity reaches {target}%: with room for every key {best:.2}% hit, because \
-                 entries expire; lengthen --expire-after-write"
-            )
-        } else {
-            format!(
-                "no capacity given reaches {target}%, and the best has {best:.2}%; \
-                 leave out --capacity to search"
-            )
         }
     }
 }

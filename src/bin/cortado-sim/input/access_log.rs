@@ -5,10 +5,10 @@
 
 use memchr::{memchr, memchr2};
 
-use super::Record;
 use super::columns::{Column, Columns, KEY_NAMES, SIZE_NAMES, TIME_NAMES};
 use super::date::Date;
 use super::error::{Fault, shown};
+use super::request::Record;
 
 pub(super) struct AccessLog {
     sized: bool,

@@ -4,8 +4,8 @@
 
 use foldhash::HashMap;
 
-use super::KeyId;
 use super::error::Fault;
+use super::request::KeyId;
 
 #[derive(Default)]
 pub(super) struct Keys {

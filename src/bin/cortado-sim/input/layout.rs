@@ -1,10 +1,10 @@
 //! Decides from an input's first lines whether it is an access log, a table or a list of keys.
 
-use super::Record;
 use super::access_log::AccessLog;
 use super::columns::{Column, Columns, Delimiter, TimeUnit};
 use super::error::{Fault, shown};
 use super::lines::Lines;
+use super::request::Record;
 use super::row::trim;
 use super::sample::{Line, MAX_TITLE_ROWS, Sample, is_value};
 use super::table::Table;

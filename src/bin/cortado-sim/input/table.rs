@@ -1,11 +1,11 @@
 //! Picks the key, size and time among a table's columns, and holds every row to its shape.
 
-use super::Record;
 use super::columns::{
     Column, Columns, Delimiter, KEY_NAMES, SIZE_NAMES, TIME_NAMES, TimeUnit, fold,
 };
 use super::error::{Fault, shown};
 use super::number::Number;
+use super::request::Record;
 use super::row::Row;
 use super::sample::{Cells, Sample, is_value};
 use super::timeline::is_instant;

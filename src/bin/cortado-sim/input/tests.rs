@@ -1,11 +1,15 @@
 //! Each way of saving an input reads like the clean file, and what is unclear is refused.
 
-use std::io::{Cursor, Read};
+use std::io::{self, Cursor, Read, Write};
+use std::path::Path;
+use std::time::Duration;
 
 use clap::Parser;
 use ruzstd::encoding::{CompressionLevel, compress_to_vec};
 
 use super::lines::MAX_LINE;
+use super::reader::Reader;
+use super::request::KeyId;
 use super::*;
 
 const KEYS: &str = "/a\n/a-longer-key\n/a\n";
