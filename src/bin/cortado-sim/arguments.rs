@@ -90,7 +90,11 @@ impl Arguments {
     /// Finds what it can before a long input is read.
     pub fn check(&self) -> Result<()> {
         if self.is_timed() {
-            if let Some(policy) = self.policies.iter().find(|policy| policy.ours().is_none()) {
+            if let Some(policy) = self
+                .policies
+                .iter()
+                .find(|policy| policy.in_library().is_none())
+            {
                 bail!("{policy} has no expiry or refresh: use adaptive, hill-climbing or lru");
             }
             cortado::AsyncCache::<u32, u64>::builder()

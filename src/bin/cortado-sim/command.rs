@@ -11,8 +11,8 @@ use crate::capacity::Unit;
 use crate::format::Format;
 use crate::policy::Policy;
 use crate::report::Report;
+use crate::simulation::Simulation;
 use crate::spool::Spool;
-use crate::study::Study;
 use crate::{input, plot};
 
 pub fn run(arguments: &Arguments) -> Result<()> {
@@ -24,25 +24,29 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         "a capacity in bytes needs sizes: name their column with --size (in a log, --size bytes)"
     );
     if unit == Unit::Bytes && arguments.capacity.iter().any(|one| !one.is_bytes) {
-        say("note: the input has sizes, so capacities are in bytes; --size none counts entries");
+        print_stderr(
+            "note: the input has sizes, so capacities are in bytes; --size none counts entries",
+        );
     }
     if unit == Unit::Bytes && arguments.policies.contains(&Policy::Optimum) {
-        say("note: in bytes, the optimum is an upper bound, which no policy may be able to reach");
+        print_stderr(
+            "note: in bytes, the optimum is an upper bound, which no policy may be able to reach",
+        );
     }
 
-    let study = Study::new(arguments, &spool)?;
-    let findings = study.run()?;
+    let simulation = Simulation::new(arguments, &spool)?;
+    let results = simulation.run()?;
     let report = Report {
         name: &arguments.input_name(),
         spool: &spool,
-        findings: &findings,
+        results: &results,
     };
-    print(&report.render(arguments.format))?;
+    print_stdout(&report.render(arguments.format))?;
     if arguments.format != Format::Table {
-        findings.verdicts.iter().for_each(say);
+        results.recommendations.iter().for_each(print_stderr);
     }
     if arguments.timing {
-        report.rates().for_each(say);
+        report.rates().for_each(print_stderr);
     }
     if let Some(path) = &arguments.plot {
         fs::write(path, plot::draw(&report))
@@ -65,7 +69,7 @@ fn read(arguments: &Arguments) -> Result<Spool> {
 }
 
 /// A reader that has gone, such as `head`, has all that it wanted.
-fn print(text: &str) -> Result<()> {
+fn print_stdout(text: &str) -> Result<()> {
     let mut out = io::stdout().lock();
     match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
@@ -74,6 +78,6 @@ fn print(text: &str) -> Result<()> {
 }
 
 /// Unlike `eprintln!`, it does not panic on a closed pipe.
-pub fn say(line: impl fmt::Display) {
+pub fn print_stderr(line: impl fmt::Display) {
     let _ = writeln!(io::stderr(), "{line}");
 }

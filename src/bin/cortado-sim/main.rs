@@ -19,14 +19,14 @@ mod reference;
 mod replay;
 mod report;
 mod search;
+mod simulation;
 mod spool;
-mod study;
 mod target;
 
 use std::process::ExitCode;
 
 use arguments::Arguments;
-use command::{run, say};
+use command::{print_stderr, run};
 
 /// The exit status for a command line that cannot be parsed, as is usual.
 const BAD_USAGE: u8 = 2;
@@ -35,11 +35,11 @@ fn main() -> ExitCode {
     match Arguments::from_command_line().map(|arguments| run(&arguments)) {
         Ok(Ok(())) => ExitCode::SUCCESS,
         Ok(Err(error)) => {
-            say(format_args!("error: {error:#}"));
+            print_stderr(format_args!("error: {error:#}"));
             ExitCode::FAILURE
         }
         Err(line) => {
-            say(line);
+            print_stderr(line);
             ExitCode::from(BAD_USAGE)
         }
     }

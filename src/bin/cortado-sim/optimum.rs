@@ -10,13 +10,13 @@ use std::num::NonZeroUsize;
 use crate::spool::Access;
 
 /// For each request, when its key is next wanted.
-pub struct Future {
+pub struct NextAccesses {
     next: Vec<Option<NonZeroUsize>>,
     /// Each key's latest request.
     latest: Vec<Option<usize>>,
 }
 
-impl Future {
+impl NextAccesses {
     pub fn new(keys: usize) -> Self {
         Self {
             next: Vec::new(),
@@ -66,20 +66,20 @@ impl Future {
 }
 
 /// The room that each possible hit takes: its entry's size, for as long as it waits.
-pub struct Stays {
+pub struct ReuseIntervals {
     now: u64,
     /// Each key's latest request, and its smallest size so far: the least that it could weigh.
     latest: Vec<Option<(u64, u64)>>,
     /// Size times requests waited, and size.
-    stays: Vec<(u128, u64)>,
+    intervals: Vec<(u128, u64)>,
 }
 
-impl Stays {
+impl ReuseIntervals {
     pub fn new(keys: usize) -> Self {
         Self {
             now: 0,
             latest: vec![None; keys],
-            stays: Vec::new(),
+            intervals: Vec::new(),
         }
     }
 
@@ -89,7 +89,7 @@ impl Stays {
             let mut smallest = access.weight;
             if let Some((then, size)) = *latest {
                 let room = u128::from(size) * u128::from(self.now - then);
-                self.stays.push((room, size));
+                self.intervals.push((room, size));
                 smallest = smallest.min(size);
             }
             *latest = Some((self.now, smallest));
@@ -99,13 +99,13 @@ impl Stays {
 
     /// Call it after the last request.
     pub fn sort(&mut self) {
-        self.stays.sort_unstable();
+        self.intervals.sort_unstable();
     }
 
     /// Takes the cheapest hits, as if the capacity had to hold only on average.
     pub fn hits(&self, capacity: u64) -> u64 {
         let budget = u128::from(capacity) * u128::from(self.now);
-        let fitting = self.stays.iter().filter(|(_, size)| *size <= capacity);
+        let fitting = self.intervals.iter().filter(|(_, size)| *size <= capacity);
         let paid = fitting.scan(budget, |left, (room, _)| {
             left.checked_sub(*room).map(|rest| *left = rest)
         });
@@ -119,16 +119,16 @@ mod tests {
     use crate::reference::tests::{KEYS, accesses};
 
     fn belady(capacity: u64, letters: &str) -> u64 {
-        let mut future = Future::new(KEYS);
-        future.extend(&accesses(letters));
-        future.hits(capacity)
+        let mut next_accesses = NextAccesses::new(KEYS);
+        next_accesses.extend(&accesses(letters));
+        next_accesses.hits(capacity)
     }
 
     fn bound(capacity: u64, letters: &str) -> u64 {
-        let mut stays = Stays::new(KEYS);
-        stays.extend(&accesses(letters));
-        stays.sort();
-        stays.hits(capacity)
+        let mut intervals = ReuseIntervals::new(KEYS);
+        intervals.extend(&accesses(letters));
+        intervals.sort();
+        intervals.hits(capacity)
     }
 
     /// Tries every choice of what to keep.

@@ -20,7 +20,7 @@ const GRID: &str = r##"stroke="#e2e2e2""##;
 const CENTRED: &str = r#"text-anchor="middle""#;
 
 pub fn draw(report: &Report) -> String {
-    let curves = &report.findings.curves;
+    let curves = &report.results.curves;
     let axes = Axes::around(report);
     let name: String = report.name.chars().take(TITLE_LENGTH).collect();
     let cut = if name == report.name { "" } else { "…" };
@@ -35,7 +35,7 @@ pub fn draw(report: &Report) -> String {
         text(LEFT, 52.0, r##"fill="#666""##, &report.summary()),
     ];
     parts.extend(axes.grid(report));
-    if let Some(target) = report.findings.target {
+    if let Some(target) = report.results.target {
         let y = axes.y(target.percent);
         parts.push(line(
             (LEFT, y),
@@ -72,12 +72,12 @@ struct Axes {
 impl Axes {
     fn around(report: &Report) -> Self {
         let outcomes = report
-            .findings
+            .results
             .curves
             .iter()
             .flat_map(|curve| &curve.outcomes);
         let capacities = outcomes.clone().map(|one| one.capacity);
-        let target = report.findings.target.map_or(1.0, |target| target.percent);
+        let target = report.results.target.map_or(1.0, |target| target.percent);
         let highest = outcomes
             .map(|one| 100.0 * one.hit_ratio())
             .fold(target, f64::max);

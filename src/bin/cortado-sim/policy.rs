@@ -17,7 +17,7 @@ pub enum Policy {
 
 impl Policy {
     /// The library's name for it, unless it lives in this tool.
-    pub fn ours(self) -> Option<EvictionPolicy> {
+    pub fn in_library(self) -> Option<EvictionPolicy> {
         match self {
             Self::Adaptive => Some(EvictionPolicy::Adaptive),
             Self::HillClimbing => Some(EvictionPolicy::HillClimbing),

@@ -11,7 +11,7 @@ use indicatif::ProgressBar;
 
 use crate::arguments::Arguments;
 use crate::capacity::Unit;
-use crate::optimum::{Future, Stays};
+use crate::optimum::{NextAccesses, ReuseIntervals};
 use crate::outcome::{Freshness, Outcome};
 use crate::policy::Policy;
 use crate::progress;
@@ -35,7 +35,7 @@ impl<'a> Replayer<'a> {
         Ok(Self {
             spool,
             arguments,
-            optimum: needs_optimum.then(|| foresee(spool)).transpose()?,
+            optimum: needs_optimum.then(|| build_optimum(spool)).transpose()?,
             bar: progress::replaying(),
         })
     }
@@ -44,7 +44,7 @@ impl<'a> Replayer<'a> {
         let start = Instant::now();
         let mut config = self.arguments.config();
         config.max_capacity = Some(capacity);
-        config.eviction_policy = policy.ours();
+        config.eviction_policy = policy.in_library();
         let (hits, freshness) = match (policy, &self.optimum) {
             (Policy::Optimum, Some(optimum)) => {
                 self.bar.inc(self.spool.requests);
@@ -150,7 +150,7 @@ impl<'a> Replayer<'a> {
     }
 }
 
-fn foresee(spool: &Spool) -> Result<Optimum> {
+fn build_optimum(spool: &Spool) -> Result<Optimum> {
     let read = |extend: &mut dyn FnMut(&[Access])| {
         spool.stream(|block| {
             extend(block);
@@ -159,15 +159,15 @@ fn foresee(spool: &Spool) -> Result<Optimum> {
     };
     Ok(match spool.unit() {
         Unit::Entries => {
-            let mut future = Future::new(spool.keys);
-            read(&mut |block| future.extend(block))?;
-            Box::new(move |capacity| future.hits(capacity))
+            let mut next_accesses = NextAccesses::new(spool.keys);
+            read(&mut |block| next_accesses.extend(block))?;
+            Box::new(move |capacity| next_accesses.hits(capacity))
         }
         Unit::Bytes => {
-            let mut stays = Stays::new(spool.keys);
-            read(&mut |block| stays.extend(block))?;
-            stays.sort();
-            Box::new(move |capacity| stays.hits(capacity))
+            let mut intervals = ReuseIntervals::new(spool.keys);
+            read(&mut |block| intervals.extend(block))?;
+            intervals.sort();
+            Box::new(move |capacity| intervals.hits(capacity))
         }
     })
 }

@@ -1,4 +1,4 @@
-//! The findings as text: a table for people, CSV and JSON for scripts.
+//! The results as text: a table for people, CSV and JSON for scripts.
 
 use std::time::Duration;
 
@@ -8,13 +8,13 @@ use serde_json::Value;
 use crate::capacity::Unit;
 use crate::format::Format;
 use crate::outcome::Outcome;
+use crate::simulation::Results;
 use crate::spool::Spool;
-use crate::study::Findings;
 
 pub struct Report<'a> {
     pub name: &'a str,
     pub spool: &'a Spool,
-    pub findings: &'a Findings,
+    pub results: &'a Results,
 }
 
 /// Values, each with its column's name.
@@ -45,7 +45,7 @@ impl Report<'_> {
 
     /// Each policy's speed on one core, by the wall clock.
     pub fn rates(&self) -> impl Iterator<Item = String> {
-        self.findings.curves.iter().map(|curve| {
+        self.results.curves.iter().map(|curve| {
             let took: Duration = curve.outcomes.iter().map(|one| one.took).sum();
             let requests = self.spool.requests as f64 * curve.outcomes.len() as f64;
             let millions = requests / took.as_secs_f64() / 1e6;
@@ -57,10 +57,7 @@ impl Report<'_> {
     }
 
     fn outcomes(&self) -> impl Iterator<Item = &Outcome> {
-        self.findings
-            .curves
-            .iter()
-            .flat_map(|curve| &curve.outcomes)
+        self.results.curves.iter().flat_map(|curve| &curve.outcomes)
     }
 
     fn table(&self) -> String {
@@ -77,14 +74,14 @@ impl Report<'_> {
             }
             text.push('\n');
         }
-        if !self.findings.verdicts.is_empty() {
+        if !self.results.recommendations.is_empty() {
             text.push('\n');
         }
         text.extend(
-            self.findings
-                .verdicts
+            self.results
+                .recommendations
                 .iter()
-                .map(|verdict| format!("{verdict}\n")),
+                .map(|recommendation| format!("{recommendation}\n")),
         );
         text
     }
@@ -129,10 +126,10 @@ impl Report<'_> {
                 ("max_age_seconds", timed.max_age.as_secs_f64().into()),
             ]);
         }
-        if self.findings.target.is_some() {
+        if self.results.target.is_some() {
             let mut answers = self
-                .findings
-                .verdicts
+                .results
+                .recommendations
                 .iter()
                 .map(|one| (one.policy, one.capacity));
             let is_answer = answers.any(|one| one == (outcome.policy, Some(outcome.capacity)));

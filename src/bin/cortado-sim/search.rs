@@ -15,13 +15,13 @@ use crate::target::Target;
 const BYTE_PRECISION: u64 = 1_000;
 
 /// One policy's answer. It displays as a sentence.
-pub struct Verdict {
+pub struct Recommendation {
     pub policy: Policy,
     pub capacity: Option<u64>,
     sentence: String,
 }
 
-impl fmt::Display for Verdict {
+impl fmt::Display for Recommendation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {}", self.policy, self.sentence)
     }
@@ -29,12 +29,12 @@ impl fmt::Display for Verdict {
 
 impl Target {
     /// If it may search between the curve's capacities, it adds the one that it finds.
-    pub fn judge(
+    pub fn smallest_capacity(
         self,
         curve: &mut Curve,
         replayer: &Replayer,
         may_search: bool,
-    ) -> Result<Verdict> {
+    ) -> Result<Recommendation> {
         let outcomes = &mut curve.outcomes;
         let (capacity, sentence) = match outcomes.iter().position(|one| self.is_met(one)) {
             None => (None, self.why_not(outcomes, replayer)),
@@ -56,7 +56,7 @@ impl Target {
                 (Some(capacity), sentence)
             }
         };
-        Ok(Verdict {
+        Ok(Recommendation {
             policy: curve.policy,
             capacity,
             sentence,

@@ -10,23 +10,23 @@ use crate::arguments::Arguments;
 use crate::outcome::Curve;
 use crate::policy::Policy;
 use crate::replay::Replayer;
-use crate::search::Verdict;
+use crate::search::Recommendation;
 use crate::spool::Spool;
 use crate::target::Target;
 
-pub struct Findings {
+pub struct Results {
     pub curves: Vec<Curve>,
     pub target: Option<Target>,
     /// One for each policy, if there is a target.
-    pub verdicts: Vec<Verdict>,
+    pub recommendations: Vec<Recommendation>,
 }
 
-pub struct Study<'a> {
+pub struct Simulation<'a> {
     arguments: &'a Arguments,
     replayer: Replayer<'a>,
 }
 
-impl<'a> Study<'a> {
+impl<'a> Simulation<'a> {
     pub fn new(arguments: &'a Arguments, spool: &'a Spool) -> Result<Self> {
         let replayer = Replayer::new(arguments, spool)?;
         Ok(Self {
@@ -35,19 +35,19 @@ impl<'a> Study<'a> {
         })
     }
 
-    pub fn run(self) -> Result<Findings> {
+    pub fn run(self) -> Result<Results> {
         let mut curves = self.curves()?;
-        let mut verdicts = Vec::new();
+        let mut recommendations = Vec::new();
         if let Some(target) = self.arguments.target {
             let may_search = self.arguments.capacity.is_empty();
-            verdicts = self.in_parallel(curves.iter_mut(), |curve| {
-                target.judge(curve, &self.replayer, may_search)
+            recommendations = self.in_parallel(curves.iter_mut(), |curve| {
+                target.smallest_capacity(curve, &self.replayer, may_search)
             })?;
         }
-        Ok(Findings {
+        Ok(Results {
             curves,
             target: self.arguments.target,
-            verdicts,
+            recommendations,
         })
     }
 
