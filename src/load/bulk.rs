@@ -16,6 +16,7 @@ use super::guard::Load;
 use super::remote::deferred::DeferredLoader;
 use super::request::{Request, Started};
 use super::single::{Step, after_lookup, look};
+use super::waiter::Waiter;
 use super::waits::Wait;
 use crate::core::Freshness;
 use crate::error::{Error, ErrorKind, LoadError};
@@ -181,7 +182,8 @@ where
             // A caller whose keys only need refreshing has its values, and must not wait for the tier.
             // A retrying caller may not be polled in time again. So the closure of either is called now.
             if may_defer && load.is_wanted() && load.uses_tier() {
-                let (mut deferred, _) = DeferredLoader::start(load, runtime, own, make);
+                let (mut deferred, _): (DeferredLoader<K, V, L>, Option<Waiter<V>>) =
+                    DeferredLoader::start(load, runtime, own, make);
                 let mut slowest = state
                     .requests
                     .iter_mut()

@@ -32,13 +32,12 @@ fn asker(run_on: RunOn) -> Asker {
 
 /// A hit; or else the call's other half, which is boxed so that a hit's future stays small.
 pub(crate) fn get_inline<
-    'a,
     K: CacheKey,
     V: CacheValue,
     M,
     F: Future<Output = Result<V, LoadError>>,
 >(
-    cx: &'a Arc<LoadContext<K, V>>,
+    cx: &Arc<LoadContext<K, V>>,
     hash: KeyHash,
     key: impl Key<K, M>,
     load: F,

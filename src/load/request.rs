@@ -22,6 +22,9 @@ use crate::values::Status;
 /// What a call returns.
 pub(super) type Reply<V> = Result<(Answer<V>, Status), Error>;
 
+/// A leader's load, and the value that it renews.
+type Leading<'a, K, V> = (Load<'a, K, V>, Option<V>);
+
 /// Where a leader's request stands once its load has been started.
 pub(super) enum Started<V> {
     Done(Outcome<V>),
@@ -86,7 +89,7 @@ impl<K: CacheKey, V: CacheValue> Request<K, V> {
     pub(super) fn begin<'a>(
         &mut self,
         cx: &'a Arc<LoadContext<K, V>>,
-    ) -> Result<Option<(Load<'a, K, V>, Option<V>)>, Panic> {
+    ) -> Result<Option<Leading<'a, K, V>>, Panic> {
         let (None, Some(key)) = (&self.state, &self.key) else {
             return Ok(None);
         };

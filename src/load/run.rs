@@ -14,11 +14,16 @@ use super::waiter::Waiter;
 use crate::runtime::{Runtime, caller_has_timers};
 use crate::types::{CacheKey, CacheValue, LoadId, Outcome, RunOn, Tick};
 
+type MakeCall<K, F> = Box<dyn FnOnce(Vec<K>) -> BoxFuture<'static, Option<Call<F>>> + Send>;
+
+/// A load that has its call, and has not ended.
+type Unfinished<'a, K, V, F> = (Load<'a, K, V>, Call<F>);
+
 /// A loader's call.
 pub(super) enum Source<K, F> {
     Made(Call<F>),
     /// To be made for the keys that the tier lacks. `None` means that it cannot be after all.
-    Later(Box<dyn FnOnce(Vec<K>) -> BoxFuture<'static, Option<Call<F>>> + Send>),
+    Later(MakeCall<K, F>),
 }
 
 /// `deadline` is the one that it has if it asks no tier.
@@ -72,7 +77,7 @@ pub(super) fn begin_in_place<'a, K: CacheKey, V: CacheValue, F>(
     mut load: Load<'a, K, V>,
     make: impl FnOnce() -> F,
     may_poll: bool,
-) -> ControlFlow<Outcome<V>, (Load<'a, K, V>, Call<F>)>
+) -> ControlFlow<Outcome<V>, Unfinished<'a, K, V, F>>
 where
     F: Future<Output = LoadResult<K, V>> + Unpin,
 {

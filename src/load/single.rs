@@ -11,6 +11,7 @@ use super::remote::deferred::DeferredLoader;
 use super::request::{Reply, Request, Started};
 use super::run::start_in_task;
 use super::source::KeyLoader;
+use super::waiter::Waiter;
 use crate::core::{Detail, Freshness};
 use crate::error::{Error, ErrorKind};
 use crate::key::Key;
@@ -184,7 +185,8 @@ impl<K: CacheKey, V: CacheValue, L: KeyLoader<K, V>> Miss<K, V, L> {
                     .map_or_else(|| Box::pin(pending()) as _, |key| loader.start(key, None))
             };
             let wait = load.record_wait();
-            let (deferred, waiter) = DeferredLoader::start(load, runtime, loader, make);
+            let (deferred, waiter): (_, Option<Waiter<V>>) =
+                DeferredLoader::start(load, runtime, loader, make);
             self.deferred = Some(Box::new(deferred));
             return waiter.map(|waiter| waiter.recorded_as(wait)).into();
         }

@@ -26,9 +26,11 @@
 
 mod codec;
 mod fault;
+mod held_leases;
 mod join;
-mod leases;
+mod lease;
 mod link;
+mod master;
 mod message;
 mod names;
 mod options;

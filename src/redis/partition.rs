@@ -7,7 +7,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 
 use super::fault::{Fault, within};
-use super::leases::HeldLeases;
+use super::held_leases::HeldLeases;
 use super::message::{Instance, LogPosition, Message};
 use super::options::Options;
 use super::outbox::{Number, Outbox, Pushed};

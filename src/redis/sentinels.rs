@@ -26,22 +26,22 @@ impl<'a> Sentinels<'a> {
         }
     }
 
-    /// The master that most of those who answer name. A tie goes to `incumbent`.
-    pub(super) async fn elect(&mut self, incumbent: Option<&Address>) -> Result<Address, Fault> {
+    /// The master that most of those who answer name. A tie goes to `current`.
+    pub(super) async fn elect(&mut self, current: Option<&Address>) -> Result<Address, Fault> {
         let (servers, service) = (self.servers, self.service);
-        let ballots = (self.members.iter_mut())
+        let answers = (self.members.iter_mut())
             .map(|(address, connection)| ask(servers, service, address, connection));
-        let ballots = join_all(ballots).await;
-        let votes = || ballots.iter().flatten();
+        let answers = join_all(answers).await;
+        let votes = || answers.iter().flatten();
         let support = |one| {
             (
                 votes().filter(|&vote| vote == one).count(),
-                Some(one) == incumbent,
+                Some(one) == current,
             )
         };
         match votes().max_by_key(|&one| support(one)) {
             Some(master) => Ok(master.clone()),
-            None => (ballots.into_iter().next()).unwrap_or_else(|| Err(Fault::bad_reply())),
+            None => (answers.into_iter().next()).unwrap_or_else(|| Err(Fault::bad_reply())),
         }
     }
 }

@@ -13,7 +13,7 @@ use futures_util::future::{select, select_all};
 use tokio::time::{sleep, timeout};
 
 use super::fault::{Fault, within};
-use super::leases::LeaseId;
+use super::held_leases::LeaseId;
 use super::message::LogEpoch;
 use super::partition::{CallConnection, Partition, Phase, reach};
 use super::reader::{LocalCache, ReadState, Reader};

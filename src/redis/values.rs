@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 
 use super::codec::{Codec, MessagePack};
-use super::leases::{HeldLease, LeaseId};
+use super::held_leases::LeaseId;
+use super::lease::HeldLease;
 use super::link::Link;
 use super::message::{LogPosition, Message, unique};
 use super::names::{WireKey, tag_field};

@@ -1,50 +1,17 @@
-//! The leases that this instance holds. Its task renews them, and gives back those that are dropped.
+//! One lease: the turn to load a key for every instance.
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use async_trait::async_trait;
-use tokio::sync::Notify;
 
 use super::codec::Codec;
 use super::message::LogPosition;
-use super::names::WireKey;
 use super::partition::{Partition, reach};
 use super::scripts::{GetRequest, LeaseAction, Token};
 use crate::load::remote::store::{Filled, Lease};
 use crate::panics::contain;
-use crate::sync::Mutex;
 use crate::types::Nanos;
-
-pub(super) type LeaseId = (WireKey, Token);
-
-#[derive(Default)]
-pub(super) struct HeldLeases {
-    /// Each with its start, and how long it may be renewed for.
-    held: Mutex<HashMap<LeaseId, (Instant, Duration)>>,
-    dropped: Mutex<Vec<LeaseId>>,
-    pub(super) has_dropped: Notify,
-}
-
-impl HeldLeases {
-    pub(super) fn to_renew(&self) -> Vec<LeaseId> {
-        let held = self.held.lock();
-        let live = held
-            .iter()
-            .filter(|(_, (since, limit))| since.elapsed() < *limit);
-        live.map(|(id, _)| id.clone()).collect()
-    }
-
-    pub(super) fn give_back(&self, ids: impl IntoIterator<Item = LeaseId>) {
-        self.dropped.lock().extend(ids);
-        self.has_dropped.notify_one();
-    }
-
-    pub(super) fn take_dropped(&self) -> Vec<LeaseId> {
-        std::mem::take(&mut self.dropped.lock())
-    }
-}
 
 pub(super) struct HeldLease<V> {
     partition: Arc<Partition>,
@@ -66,11 +33,7 @@ impl<V: 'static> HeldLease<V> {
         limit: Duration,
     ) -> Self {
         let id = (request.key.clone(), token);
-        partition
-            .leases
-            .held
-            .lock()
-            .insert(id, (Instant::now(), limit));
+        partition.leases.add(id, limit);
         Self {
             partition,
             codec,
@@ -162,7 +125,7 @@ impl<V> Drop for HeldLease<V> {
             &self.partition.leases,
             (self.request.key.clone(), self.token),
         );
-        leases.held.lock().remove(&id);
+        leases.remove(&id);
         if self.is_on_server {
             leases.give_back([id]);
         }
