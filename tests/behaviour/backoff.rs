@@ -273,3 +273,17 @@ fn the_least_delay_may_not_exceed_the_most() {
         &["failure_backoff"],
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn g11_the_task_sleeps_beside_a_back_off_record_that_is_not_due() {
+    let metrics = tokio::runtime::Handle::current().metrics();
+    let cache = roomy!(AsyncCache, failure_backoff(MIN, secs(24 * 3_600)));
+    let failed = cache.get_with(KEY, |_| async { Err(Outage.into()) });
+    assert_eq!(kind(failed.await), ErrorKind::Load);
+    pass(secs(10)).await;
+    // A paused runtime parks once for each timer that it jumps to.
+    let before = metrics.worker_park_count(0);
+    tokio::time::sleep(secs(3_600)).await;
+    let parks = metrics.worker_park_count(0) - before;
+    assert!(parks < 20, "{parks} wake-ups in an idle hour");
+}

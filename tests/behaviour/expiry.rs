@@ -165,3 +165,23 @@ fn g11_each_entry_keeps_its_own_deadline_while_tables_grow_and_buckets_are_reuse
     let served = (0..9_000).filter(|&key| cache.get_if_present(key).is_some());
     assert!(served.eq((1_000..3_000).filter(|key| *key < 2_000 || !is_brief(key))));
 }
+
+#[tokio::test(start_paused = true)]
+async fn g11_a_second_invalidate_all_also_leaves_the_dropping_to_the_task() {
+    const ENTRIES: u64 = 50_000;
+    let census = Census::default();
+    let cache = AsyncCache::<u64, Tracked>::builder().max_capacity(ENTRIES);
+    let cache = cache.build().unwrap();
+    (0..ENTRIES).for_each(|id| cache.insert(id, census.track(id)));
+    cache.settle().await;
+
+    cache.invalidate_all();
+    cache.invalidate_all();
+    let dropped = ENTRIES - census.live() as u64;
+    assert!(
+        dropped <= ENTRIES / 10,
+        "the calls dropped {dropped} values"
+    );
+    pass(PROMPTLY).await;
+    assert_eq!(census.live(), 0);
+}

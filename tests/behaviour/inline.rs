@@ -145,3 +145,16 @@ async fn g2_a_waiter_that_is_handed_the_turn_and_never_polled_harms_no_other() {
     drop(leader);
     assert_eq!(last.end().await.unwrap(), FIRST);
 }
+
+#[test]
+fn g16_the_inline_future_is_under_twice_the_size_of_its_loaders() {
+    let cache = roomy!(AsyncCache);
+    let load = async {
+        let buffer = [0_u8; 4_200];
+        tokio::task::yield_now().await;
+        Ok(u64::from(std::hint::black_box(&buffer)[0]))
+    };
+    let loader = size_of_val(&load);
+    let size = size_of_val(&cache.get_with_inline(KEY, load));
+    assert!(size < 2 * loader, "{size} bytes for a loader of {loader}");
+}

@@ -1,6 +1,7 @@
 //! The policies, the views of a cache's contents, and a hasher of the user's.
 
 use std::hash::{BuildHasherDefault, Hasher, RandomState};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use cortado::{AsyncLoadingCache, Cache, Clock, Entry, EvictionPolicy};
 
@@ -76,6 +77,28 @@ fn iteration_holds_no_lock_and_gives_each_lasting_entry_once() {
     let lasting = cache.iter().map(|(key, _)| key).filter(|&key| key < 500);
     let seen = lasting.inspect(|key| (0..20).for_each(|n| cache.insert(500 + 20 * key + n, 0)));
     assert_eq!(sorted(seen), Vec::from_iter(0..500));
+}
+
+#[test]
+fn a_full_ranking_gives_each_lasting_entry_once_while_another_thread_rewrites_them() {
+    const ENTRIES: u64 = 10_000;
+    let cache = roomy!(Cache, max_capacity(2 * ENTRIES));
+    (0..ENTRIES).for_each(|key| cache.insert(key, 0));
+    let done = AtomicBool::new(false);
+    let rankings = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let rewrites = (0..ENTRIES).cycle().take_while(|_| !done.load(SeqCst));
+            rewrites.for_each(|key| cache.insert(key, 1));
+        });
+        let ends = [Cache::hottest, Cache::coldest].repeat(5);
+        let rankings = Vec::from_iter(ends.iter().map(|rank| keys(rank(&cache, usize::MAX))));
+        done.store(true, SeqCst);
+        rankings
+    });
+    for ranking in rankings {
+        assert_eq!(ranking.len() as u64, ENTRIES);
+        assert!(sorted(ranking).into_iter().eq(0..ENTRIES));
+    }
 }
 
 #[derive(Default)]

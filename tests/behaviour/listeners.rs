@@ -121,3 +121,24 @@ fn g14_async_notices_wait_for_the_next_runtime() {
         assert_eq!(notices.take(), [(KEY, value, Replaced)]);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn g9_the_async_listener_still_hears_when_only_a_sync_handle_is_left() {
+    let (census, notices) = (Census::default(), Notices::default());
+    let record = notices.listener();
+    let builder = AsyncCache::<u64, Tracked>::builder().max_capacity(ROOMY);
+    let builder = builder.async_removal_listener(move |key, value, cause| {
+        record(key, value.id, cause);
+        async {}
+    });
+    let cache = cortado::Cache::clone(&builder.build().unwrap());
+    run_tasks().await;
+
+    (0..ROOMY).for_each(|id| cache.insert(id, census.track(id)));
+    (0..ROOMY).for_each(|id| _ = cache.invalidate(id));
+    pass(PROMPTLY).await;
+    assert_eq!((notices.take().len() as u64, census.live()), (ROOMY, 0));
+    drop(cache);
+    run_tasks().await;
+    assert_eq!(alive_tasks(), 0);
+}

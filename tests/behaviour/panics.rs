@@ -4,7 +4,7 @@ use std::future::{Ready, ready};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
 use std::task::{Context, Poll};
 
 use cortado::{AsyncCache, Cache, Clock, ErrorKind, LoadError};
@@ -211,4 +211,33 @@ fn g8_keys_and_values_are_dropped_under_no_lock() {
     cache.run_maintenance();
     assert!(reentered.load(SeqCst) >= 80);
     assert_eq!(census.live(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn g8_callers_are_answered_though_their_key_cannot_be_compared_as_the_load_ends() {
+    let (census, origin) = (Census::default(), Origin::default());
+    let cache = AsyncCache::<Tracked, u64>::builder().max_capacity(ROOMY);
+    let cache = cache.expire_after_write(secs(1)).stale_if_error(YEAR);
+    let cache = cache.build().unwrap();
+    let broken = Arc::new(AtomicBool::new(false));
+    let key = census.track(KEY).on_compare({
+        let broken = broken.clone();
+        move || assert!(!broken.swap(false, SeqCst), "a planned panic")
+    });
+    // The load's result must be compared with the expired entry that it replaces.
+    cache.insert(key.clone(), 0);
+    pass(secs(2)).await;
+    let read = || cache.get_with(&key, |key| origin.read(key.id));
+    let stall = origin.stall_next_read();
+    let mut callers = [(); 2].map(|()| waiting(read()));
+
+    broken.store(true, SeqCst);
+    stall.release();
+    run_tasks().await;
+    broken.store(false, SeqCst);
+    for caller in &mut callers {
+        assert!(caller.is_woken() && caller.poll().is_ready(), "it hangs");
+    }
+    assert_eq!(read().await.unwrap(), FIRST);
+    cache.check_invariants().unwrap();
 }

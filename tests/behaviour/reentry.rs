@@ -2,8 +2,9 @@
 
 use std::sync::{Arc, OnceLock};
 
-use cortado::{AsyncCache, Cache, Error, ErrorKind, RemovalCause};
+use cortado::{AsyncCache, Cache, Error, ErrorKind, RemovalCause, WeakCache};
 use futures_util::future::{BoxFuture, join_all, try_join};
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use crate::origin::FIRST;
@@ -170,4 +171,32 @@ fn g5_a_listener_may_make_any_call_on_its_cache() {
     cache.insert(KEY, 2);
     cache.check_invariants().unwrap();
     assert_eq!((held(&cache, OTHER), cache.len()), (Some(5), 1));
+}
+
+#[test]
+fn g5_a_long_chain_of_listeners_that_invalidate_the_next_key_needs_little_stack() {
+    const CHAIN: u64 = 5_000;
+    /// A quarter of a thread's default stack.
+    const MOST: usize = 512 << 10;
+    let own = Arc::new(OnceLock::<WeakCache<u64, u64>>::new());
+    let frames = Arc::new(Mutex::new(Vec::new()));
+    let (slot, seen) = (own.clone(), frames.clone());
+    let listener = move |key: u64, _, _| {
+        seen.lock().push((&raw const key).addr());
+        slot.get().unwrap().upgrade().unwrap().invalidate(key + 1);
+    };
+    let cache = roomy!(Cache, max_capacity(CHAIN), removal_listener(listener));
+    own.set(cache.downgrade()).unwrap();
+    (0..CHAIN).for_each(|key| cache.insert(key, 0));
+
+    // An overflow would abort every test, so give the chain room and measure what it takes.
+    let (thread, first) = (std::thread::Builder::new(), cache.clone());
+    let thread = thread
+        .stack_size(256 << 20)
+        .spawn(move || first.invalidate(0));
+    thread.unwrap().join().unwrap();
+    let frames = sorted(frames.lock().drain(..));
+    assert_eq!((frames.len() as u64, cache.len()), (CHAIN, 0));
+    let depth = frames[frames.len() - 1] - frames[0];
+    assert!(depth < MOST, "{depth} bytes of stack");
 }

@@ -123,3 +123,34 @@ fn g14_a_chosen_runtime_that_has_stopped_fails_misses_without_hanging() {
     cache.insert(KEY, 0);
     assert_eq!(at_once(origin.through(&cache, KEY)).unwrap(), 0);
 }
+
+#[test]
+fn g14_a_refresh_left_on_an_idle_runtime_is_retried_elsewhere_after_the_timeout() {
+    // The runtime falls idle before it first polls the refresh's task, and after.
+    for polled in [false, true] {
+        let (clock, origin) = (Clock::manual(), Origin::default());
+        let cache = roomy!(
+            AsyncCache,
+            clock(clock.clone()),
+            refresh_after_write(secs(1)),
+            load_timeout(secs(5))
+        );
+        cache.insert(KEY, 0);
+        clock.advance(secs(1));
+        let idle = paused_runtime();
+        idle.block_on(async {
+            let hung = cache.get_with(KEY, |_| std::future::pending());
+            assert_eq!(hung.await.unwrap(), 0);
+            if polled {
+                run_tasks().await;
+            }
+        });
+
+        clock.advance(secs(5 + 1));
+        paused_runtime().block_on(async {
+            assert_eq!(origin.through(&cache, KEY).await.unwrap(), 0);
+            run_tasks().await;
+        });
+        assert_eq!(held(&cache, KEY), Some(FIRST), "polled: {polled}");
+    }
+}

@@ -1,4 +1,4 @@
-//! A key or value that counts its live copies, and can run a test's code when cloned or dropped.
+//! A key or value that counts its live copies, and can run a test's code when used.
 
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
@@ -16,6 +16,7 @@ impl Census {
             id,
             census: self.clone(),
             on_clone: None,
+            on_compare: None,
             on_drop: None,
         }
     }
@@ -29,6 +30,7 @@ pub struct Tracked {
     pub id: u64,
     census: Census,
     on_clone: Option<Hook>,
+    on_compare: Option<Hook>,
     on_drop: Option<Hook>,
 }
 
@@ -36,6 +38,12 @@ impl Tracked {
     /// Clones inherit the hook.
     pub fn on_clone(mut self, hook: impl Fn() + Send + Sync + 'static) -> Self {
         self.on_clone = Some(Arc::new(hook));
+        self
+    }
+
+    /// Runs in `Hash` and in `Eq`. Clones inherit the hook.
+    pub fn on_compare(mut self, hook: impl Fn() + Send + Sync + 'static) -> Self {
+        self.on_compare = Some(Arc::new(hook));
         self
     }
 
@@ -53,6 +61,7 @@ impl Clone for Tracked {
         }
         let mut copy = self.census.track(self.id);
         copy.on_clone.clone_from(&self.on_clone);
+        copy.on_compare.clone_from(&self.on_compare);
         copy.on_drop.clone_from(&self.on_drop);
         copy
     }
@@ -70,6 +79,7 @@ impl Drop for Tracked {
 
 impl PartialEq for Tracked {
     fn eq(&self, other: &Self) -> bool {
+        self.on_compare.iter().for_each(|hook| hook());
         self.id == other.id
     }
 }
@@ -78,6 +88,7 @@ impl Eq for Tracked {}
 
 impl Hash for Tracked {
     fn hash<H: Hasher>(&self, state: &mut H) {
+        self.on_compare.iter().for_each(|hook| hook());
         self.id.hash(state);
     }
 }

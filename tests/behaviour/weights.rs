@@ -236,3 +236,25 @@ async fn g10_pending_weight_is_at_most_a_quarter_of_the_budget_and_an_entry_per_
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn g10_heavy_writes_after_invalidate_all_do_not_pile_up_on_the_cleared_weight() {
+    const BUDGET: u64 = 1_000_000;
+    const HEAVY: u64 = BUDGET / 10;
+    let builder = AsyncCache::<u64, Arc<Ballast>>::builder().max_capacity(BUDGET);
+    let cache = builder.weigher(|_, value| value.0).build().unwrap();
+    let live = Arc::new(AtomicU64::new(0));
+    let insert = |key, weight| {
+        live.fetch_add(weight, SeqCst);
+        cache.insert(key, Arc::new(Ballast(weight, live.clone())));
+    };
+    (0..BUDGET / 10).for_each(|key| insert(key, 10));
+    cache.settle().await;
+
+    cache.invalidate_all();
+    for key in 0..10 {
+        insert(key, HEAVY);
+        let live = live.load(SeqCst);
+        assert!(live <= BUDGET + BUDGET / 4 + HEAVY, "{live} is alive");
+    }
+}

@@ -116,3 +116,22 @@ async fn g3_a_conditional_write_fences_unless_it_keeps() {
         assert_eq!((early.await.unwrap(), held(&cache, KEY)), (FIRST, left));
     }
 }
+
+#[test]
+fn invalidate_if_ends_though_another_thread_keeps_rewriting_a_key() {
+    const REWRITES: u64 = 1_000;
+    let cache = roomy!(Cache);
+    cache.insert(KEY, 0);
+    cache.insert(OTHER, 0);
+    let mut tests = 0;
+    cache.invalidate_if(|&key, _| {
+        if key == KEY && tests < REWRITES {
+            tests += 1;
+            std::thread::scope(|scope| _ = scope.spawn(|| cache.insert(KEY, tests)));
+        }
+        true
+    });
+    assert!(tests < REWRITES / 10, "one key was tested {tests} times");
+    assert_eq!(held(&cache, OTHER), None);
+    cache.check_invariants().unwrap();
+}

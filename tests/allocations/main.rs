@@ -1,5 +1,7 @@
 //! Counts this thread's allocations. The allocator is global, so this is its own binary.
 
+mod memory;
+
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
