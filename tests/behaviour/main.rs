@@ -27,6 +27,7 @@ mod expiry;
 mod extremes;
 mod fencing;
 mod hit_ratio;
+mod injection;
 mod inline;
 mod inspection;
 mod keys;
