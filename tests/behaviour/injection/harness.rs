@@ -17,8 +17,6 @@ use crate::support::*;
 
 pub type Loading = AsyncLoadingCache<Key, Value>;
 
-/// A scenario's keys are below this, unless it only needs many.
-pub const KEYS: u64 = 8;
 /// Bulk loads leave this key out.
 pub const ABSENT: u64 = 4;
 /// The load of this key fails, and says that the old value must go.
@@ -280,7 +278,7 @@ impl Subject {
             let checked = timeout(DEADLINE, check_loads(cache)).await;
             checked.map_err(|_| "a later call hangs")??;
         }
-        for id in 0..KEYS {
+        for id in probe::used_keys() {
             check_writes(&self.cache, id)?;
         }
         if matches!(self.setup, Setup::Full | Setup::Sync) {
@@ -310,7 +308,7 @@ async fn check_loads(cache: &Loading) -> Result<(), String> {
         "{running} loads run and {queued} wait"
     );
     sleep(BACKOFF).await;
-    for id in 0..KEYS {
+    for id in probe::used_keys() {
         let read = cache.get_with(Key::new(id), |_| async { Ok(Value::new(0)) });
         read.await
             .map_err(|error| format!("key {id} cannot be loaded: {error}"))?;
@@ -355,7 +353,7 @@ async fn play(setup: Setup, scenario: &impl AsyncFn(&Subject)) -> Result<(), Str
     subject.join().await;
     probe::set_armed(false);
     subject.check().await?;
-    subject.given(0..2);
+    subject.given([0]);
     probe::set_armed(true);
     ensure!(!panics(|| drop(subject)), "dropping the cache panics");
     run_tasks().await;

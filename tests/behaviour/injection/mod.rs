@@ -227,14 +227,18 @@ fn g8_nested_loads_survive_any_panic() {
             let read = async move |cache: &Loading, key: &Key| {
                 let cache_inside = cache.clone();
                 let nested = async move {
-                    let failed = cache_inside
+                    let read = cache_inside
                         .get_with(&Key::new(inner), |key| load(key.into_id()))
                         .await
                         .map(|value| unarmed(|| drop(value)));
-                    failed?;
+                    read?;
                     answer(outer)
                 };
-                cache.get_with(key, |_| nested).await
+                let make = |key| {
+                    drop(key);
+                    nested
+                };
+                cache.get_with(key, make).await
             };
             subject.spawn(outer, read).await;
         }
@@ -359,7 +363,7 @@ fn g8_growing_tables_survive_any_panic() {
 
 #[test]
 fn g8_shrinking_tables_survive_a_panic() {
-    inject_at_a_sample(16, &[Plain], async |subject| {
+    inject_at_a_sample(24, &[Plain], async |subject| {
         subject.given(0..2_500);
         subject.run(|cache| cache.set_max_capacity(100));
         subject.run(|cache| cache.run_maintenance());

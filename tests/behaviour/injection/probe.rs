@@ -7,12 +7,16 @@ use std::hash::{Hash, Hasher};
 use std::sync::Once;
 use std::{panic, thread};
 
+/// A scenario's keys are below this, unless it only needs many.
+const KEYS: u64 = 8;
+
 thread_local! {
     static ARMED: Cell<bool> = const { Cell::new(false) };
     static CALLS: Cell<u64> = const { Cell::new(0) };
     static TARGET: Cell<Option<u64>> = const { Cell::new(None) };
     static HIT: Cell<Option<&'static str>> = const { Cell::new(None) };
     static LIVE: Cell<(i64, i64)> = const { Cell::new((0, 0)) };
+    static USED: Cell<u8> = const { Cell::new(0) };
     static OTHER_PANICS: Cell<u64> = const { Cell::new(0) };
 }
 
@@ -35,6 +39,7 @@ pub fn observe<T>(target: Option<u64>, work: impl FnOnce() -> T) -> (T, Report) 
     install_hook();
     TARGET.set(target);
     LIVE.set((0, 0));
+    USED.set(0);
     let output = work();
     ARMED.set(false);
     let report = Report {
@@ -95,11 +100,20 @@ fn count(keys: i64, values: i64) {
     LIVE.set((live.0 + keys, live.1 + values));
 }
 
+/// The keys below [`KEYS`] that this run has used so far.
+pub fn used_keys() -> impl Iterator<Item = u64> {
+    let used = USED.get();
+    (0..KEYS).filter(move |id| used >> id & 1 == 1)
+}
+
 pub struct Key(u64);
 
 impl Key {
     pub fn new(id: u64) -> Self {
         count(1, 0);
+        if id < KEYS {
+            USED.set(USED.get() | 1 << id);
+        }
         Self(id)
     }
 
