@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cortado::{AsyncCache, ErrorKind, LoadError};
+use cortado::{AsyncCache, Clock, ErrorKind, LoadError};
 use tokio::time::Instant;
 
 use crate::builder::assert_names;
@@ -286,4 +286,25 @@ async fn g11_the_task_sleeps_beside_a_back_off_record_that_is_not_due() {
     tokio::time::sleep(secs(3_600)).await;
     let parks = metrics.worker_park_count(0) - before;
     assert!(parks < 20, "{parks} wake-ups in an idle hour");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_miss_just_as_a_load_times_out_does_not_cost_the_key_its_back_off() {
+    let (clock, origin) = (Clock::manual(), Origin::default());
+    let cache = roomy!(
+        AsyncCache,
+        load_timeout(secs(1)),
+        failure_backoff(secs(5), secs(5)),
+        clock(clock.clone())
+    );
+    let _stall = origin.stall_next_read();
+    let _first = waiting(origin.through(&cache, KEY));
+    clock.advance(secs(1));
+    let _second = waiting(origin.through(&cache, KEY));
+    run_tasks().await;
+    assert_eq!(
+        kind(at_once(origin.through(&cache, KEY))),
+        ErrorKind::Timeout
+    );
+    assert_eq!(origin.reads(), 1);
 }

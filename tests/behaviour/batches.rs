@@ -229,3 +229,14 @@ async fn g13_a_batch_may_be_of_any_size_but_zero_and_wait_any_time() {
         assert_eq!(began.elapsed(), Duration::ZERO);
     }
 }
+
+#[test]
+fn a_batch_that_would_wait_out_its_whole_timeout_is_refused() {
+    let builder = AsyncLoadingCache::builder(Origin::default()).max_capacity(ROOMY);
+    let error = builder
+        .batch_loads(10, secs(2))
+        .load_timeout(secs(2))
+        .build()
+        .unwrap_err();
+    assert!(error.to_string().contains("batch_max_wait"), "{error}");
+}

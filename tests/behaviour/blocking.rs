@@ -3,10 +3,10 @@
 use std::sync::Barrier;
 use std::thread;
 
-use cortado::{Cache, ErrorKind};
+use cortado::{Cache, Clock, ErrorKind};
 
 use crate::fencing::WRITES;
-use crate::origin::{FIRST, Outage};
+use crate::origin::{FIRST, Origin, Outage};
 use crate::support::*;
 
 #[test]
@@ -119,4 +119,20 @@ async fn g1_an_async_caller_shares_a_blocking_load() {
     };
     cache.get_with_blocking(KEY, load).unwrap();
     assert_eq!((joiner.unwrap().await.unwrap(), origin.reads()), (5, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn g2_a_stuck_blocking_load_frees_its_key_for_async_callers_at_the_timeout() {
+    let (clock, origin) = (Clock::manual(), Origin::default());
+    let cache = roomy!(AsyncCache, load_timeout(secs(1)), clock(clock.clone()));
+    let stuck = cache.get_with_blocking(KEY, |_| {
+        clock.advance(secs(2));
+        drop(waiting(origin.through(&cache, KEY)));
+        Ok(0)
+    });
+    run_tasks().await;
+    assert_eq!(
+        (stuck.unwrap(), cache.get_if_present(KEY)),
+        (0, Some(FIRST))
+    );
 }

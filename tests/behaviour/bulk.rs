@@ -1,6 +1,6 @@
 //! G6: bulk loads match by key, and keep every rule of single loads.
 
-use cortado::{AsyncCache, AsyncLoadingCache, ErrorKind, LoadError};
+use cortado::{AsyncCache, AsyncLoadingCache, ErrorKind, LoadError, Reload};
 
 use crate::fencing::WRITES;
 use crate::origin::{ABSENT, Batched, FIRST, Fate, Origin};
@@ -249,4 +249,16 @@ fn g1_two_threads_that_ask_in_opposite_orders_load_each_key_once() {
         }
     });
     assert_eq!(origin.batches().concat().len(), 8_000);
+}
+
+#[tokio::test(start_paused = true)]
+async fn g6_a_bulk_load_that_fails_for_want_of_another_key_is_an_error() {
+    let (cache, other) = (roomy!(AsyncCache), roomy!(AsyncCache));
+    let call = cache.get_all_with([KEY], |_| async move {
+        other
+            .get_entry_with(OTHER, |_, _| async { Ok(Reload::Unchanged) })
+            .await?;
+        Ok(Vec::new())
+    });
+    assert_eq!(kind(call.await), ErrorKind::Missing);
 }

@@ -1,6 +1,6 @@
 //! `settle` and `close`.
 
-use cortado::{AsyncLoadingCache, ErrorKind};
+use cortado::{AsyncLoadingCache, ErrorKind, Reload, Status};
 use tokio_test::{assert_pending, assert_ready};
 
 use crate::origin::{FIRST, Origin};
@@ -60,4 +60,17 @@ async fn a_closed_cache_serves_due_values_without_refreshing() {
     assert_eq!(kind(cache.refresh(KEY).await), ErrorKind::Closed);
     run_tasks().await;
     assert_eq!(origin.reads(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_due_hit_on_a_closed_cache_does_not_claim_to_be_refreshing() {
+    let cache = roomy!(AsyncCache, refresh_after_write(secs(1)));
+    cache.insert(KEY, 0);
+    pass(secs(1)).await;
+    cache.close().await;
+    let (_, status) = cache
+        .get_entry_with(KEY, |_, _| async { Ok(Reload::Unchanged) })
+        .await
+        .unwrap();
+    assert_eq!(status, Status::Hit);
 }

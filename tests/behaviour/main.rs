@@ -19,8 +19,6 @@ mod callbacks;
 mod clocks;
 mod config_files;
 mod config_live;
-mod corners;
-mod crossings;
 mod entries;
 mod errors;
 mod expiry;

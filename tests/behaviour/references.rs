@@ -112,3 +112,42 @@ async fn g8_an_unbounded_cache_sheds_with_no_call_after_its_gauge_panicked() {
     pass(secs(100)).await;
     assert_eq!(cache.iter().count(), 100);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_shortage_sheds_a_large_cache_to_its_floor_in_one_round() {
+    let short = Arc::new(AtomicBool::new(false));
+    let probe = short.clone();
+    let cache = AsyncCache::builder()
+        .unbounded()
+        .soft_values(move || probe.load(SeqCst))
+        .build()
+        .unwrap();
+    (0..20_000_u64).for_each(|key| cache.insert(key, key));
+    cache.settle().await;
+    short.store(true, SeqCst);
+    pass(secs(2)).await;
+    assert_eq!(cache.len(), 5_000);
+}
+
+#[test]
+fn a_sweep_ends_though_writers_keep_giving_it_more_to_shed() {
+    let writer = Arc::new(std::sync::OnceLock::<cortado::WeakCache<u64, u64>>::new());
+    let slot = writer.clone();
+    let refill = move |key: u64, value, _| {
+        if let Some(cache) = slot.get().and_then(|cache| cache.upgrade())
+            && key < 100_000
+        {
+            cache.insert(key + 100, value);
+        }
+    };
+    let cache = roomy!(
+        Cache,
+        soft_values(|| true),
+        removal_listener(refill),
+        clock(Clock::manual())
+    );
+    (0..100).for_each(|key| cache.insert(key, key));
+    writer.set(cache.downgrade()).unwrap();
+    cache.run_maintenance();
+    assert!((1..1_000).contains(&cache.stats().collections));
+}

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use cortado::{AsyncCache, AsyncLoadingCache, Clock, ErrorKind, Op, Reload, RemovalCause, Status};
+use cortado::{
+    AsyncCache, AsyncLoadingCache, Clock, ErrorKind, LoadError, Op, Reload, RemovalCause, Status,
+};
 
 use crate::fencing::WRITES;
 use crate::origin::{ABSENT, FIRST, Fate, Origin};
@@ -236,4 +238,25 @@ async fn g13_a_grace_may_be_none_or_endless() {
             cache.check_invariants().unwrap();
         }
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_revoked_value_is_not_served_stale_though_the_load_that_said_so_was_fenced() {
+    let cache = roomy!(
+        AsyncCache,
+        expire_after_write(secs(1)),
+        stale_if_error(secs(60))
+    );
+    cache.insert(KEY, 0);
+    pass(secs(1)).await;
+    let revoked = waiting(cache.get_with(KEY, |_| async {
+        tokio::task::yield_now().await;
+        Err(LoadError::from("revoked").no_stale())
+    }));
+    cache.invalidate_if(|_, _| false);
+    assert_eq!(kind(revoked.await), ErrorKind::Load);
+    assert_eq!(
+        kind(cache.get_with(KEY, |_| async { Err("down".into()) }).await),
+        ErrorKind::Load
+    );
 }

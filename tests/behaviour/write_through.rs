@@ -244,3 +244,17 @@ fn g7_no_thread_reads_a_version_older_than_its_last_write() {
     });
     assert_eq!(row.load(SeqCst), 4_000);
 }
+
+#[tokio::test(start_paused = true)]
+async fn g4_no_refresh_starts_while_a_write_would_discard_it() {
+    let (cache, origin) = (
+        roomy!(AsyncCache, refresh_after_write(secs(1))),
+        Origin::default(),
+    );
+    cache.insert(KEY, 0);
+    pass(secs(1)).await;
+    let _write = waiting(cache.write_with(KEY, |_| std::future::pending::<Result<Op<u64>, _>>()));
+    origin.through(&cache, KEY).await.unwrap();
+    run_tasks().await;
+    assert_eq!(origin.reads(), 0);
+}
