@@ -9,7 +9,7 @@ use crate::builder::assert_names;
 use crate::fencing::{WRITES, Write};
 use crate::origin::{FIRST, Fate, Origin, Outage};
 use crate::support::*;
-use crate::tracked::{Census, Tracked};
+use crate::tracked::{Tracked, Tracker};
 use crate::ways::{WAYS, Way, pairs};
 
 const MIN: Duration = secs(1);
@@ -207,7 +207,7 @@ async fn g12_back_off_records_are_bounded_leave_room_for_cached_keys_and_go_with
     // A small cache's bound follows the number of cores.
     let cores = std::thread::available_parallelism().unwrap().get();
     let made_up = 20_000 * cores.next_power_of_two().min(32) as u64;
-    let census = Census::default();
+    let tracker = Tracker::default();
     let cache = AsyncCache::<Tracked, u64>::builder()
         .max_capacity(100)
         .expire_after_write(secs(0))
@@ -215,19 +215,19 @@ async fn g12_back_off_records_are_bounded_leave_room_for_cached_keys_and_go_with
         .failure_backoff(MIN, MAX)
         .build()
         .unwrap();
-    let get = |id| cache.get_with(census.track(id), |_| async { Err(Outage.into()) });
-    cache.insert(census.track(made_up), 0);
+    let get = |id| cache.get_with(tracker.track(id), |_| async { Err(Outage.into()) });
+    cache.insert(tracker.track(made_up), 0);
     for id in 0..made_up {
         assert!(get(id).await.is_err());
     }
     cache.settle().await;
-    assert!((2..made_up as i64 / 2).contains(&census.live()));
+    assert!((2..made_up as i64 / 2).contains(&tracker.live()));
     for _ in 0..10 {
         assert_eq!(get(made_up).await.unwrap(), 0);
     }
     assert_eq!(cache.stats().loads, made_up + 1);
     pass(MIN + MAX + PROMPTLY).await;
-    assert_eq!(census.live(), 0);
+    assert_eq!(tracker.live(), 0);
     cache.check_invariants().unwrap();
 }
 

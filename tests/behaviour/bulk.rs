@@ -226,8 +226,8 @@ fn g14_a_bulk_load_that_loses_its_runtime_frees_every_key() {
     origin.set_latency(secs(1));
     let call = || origin.all_through(&cache, &[1, 2]);
     assert_eq!(kind(at_once(call())), ErrorKind::NoRuntime);
-    let stranded = paused_runtime().block_on(async { Some(waiting(call())) });
-    assert_eq!(kind(at_once(stranded.unwrap())), ErrorKind::Cancelled);
+    let orphaned = paused_runtime().block_on(async { Some(waiting(call())) });
+    assert_eq!(kind(at_once(orphaned.unwrap())), ErrorKind::Cancelled);
     assert_eq!(paused_runtime().block_on(call()).unwrap().len(), 2);
 }
 

@@ -5,7 +5,7 @@ use cortado::{AsyncCache, Clock};
 
 use crate::origin::{FIRST, Fate, Origin};
 use crate::support::*;
-use crate::tracked::{Census, Tracked};
+use crate::tracked::{Tracked, Tracker};
 
 #[tokio::test(start_paused = true)]
 async fn g11_no_call_returns_a_value_from_the_moment_it_expires() {
@@ -103,12 +103,12 @@ async fn g11_the_notice_comes_promptly_with_no_calls_at_any_lifetime() {
 
 #[tokio::test(start_paused = true)]
 async fn g11_many_values_that_expire_together_are_dropped_with_no_calls() {
-    let census = Census::default();
+    let tracker = Tracker::default();
     let cache = AsyncCache::<Tracked, Tracked>::builder().max_capacity(50_000);
     let cache = cache.expire_after_write(secs(5)).build().unwrap();
-    (0..20_000).for_each(|id| cache.insert(census.track(id), census.track(id)));
+    (0..20_000).for_each(|id| cache.insert(tracker.track(id), tracker.track(id)));
     pass(secs(5) + PROMPTLY).await;
-    assert_eq!(census.live(), 0);
+    assert_eq!(tracker.live(), 0);
 }
 
 #[tokio::test(start_paused = true)]
@@ -169,19 +169,19 @@ fn g11_each_entry_keeps_its_own_deadline_while_tables_grow_and_buckets_are_reuse
 #[tokio::test(start_paused = true)]
 async fn g11_a_second_invalidate_all_also_leaves_the_dropping_to_the_task() {
     const ENTRIES: u64 = 50_000;
-    let census = Census::default();
+    let tracker = Tracker::default();
     let cache = AsyncCache::<u64, Tracked>::builder().max_capacity(ENTRIES);
     let cache = cache.build().unwrap();
-    (0..ENTRIES).for_each(|id| cache.insert(id, census.track(id)));
+    (0..ENTRIES).for_each(|id| cache.insert(id, tracker.track(id)));
     cache.settle().await;
 
     cache.invalidate_all();
     cache.invalidate_all();
-    let dropped = ENTRIES - census.live() as u64;
+    let dropped = ENTRIES - tracker.live() as u64;
     assert!(
         dropped <= ENTRIES / 10,
         "the calls dropped {dropped} values"
     );
     pass(PROMPTLY).await;
-    assert_eq!(census.live(), 0);
+    assert_eq!(tracker.live(), 0);
 }

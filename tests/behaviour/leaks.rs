@@ -6,11 +6,11 @@ use cortado::{AsyncCache, AsyncLoadingCache, LoadError};
 
 use crate::origin::Origin;
 use crate::support::*;
-use crate::tracked::{Census, Tracked};
+use crate::tracked::{Tracked, Tracker};
 
 #[tokio::test(start_paused = true)]
 async fn g12_no_key_outlives_its_failed_hung_or_fenced_load() {
-    let census = Census::default();
+    let tracker = Tracker::default();
     let cache = AsyncCache::<Tracked, Tracked>::builder().max_capacity(10);
     let cache = cache.build().unwrap();
     cache.settle().await;
@@ -23,20 +23,20 @@ async fn g12_no_key_outlives_its_failed_hung_or_fenced_load() {
                 _ => Ok(key),
             }
         };
-        drop(waiting(cache.get_with(census.track(id), load)));
+        drop(waiting(cache.get_with(tracker.track(id), load)));
         if id % 3 == 2 {
-            cache.invalidate(census.track(id));
+            cache.invalidate(tracker.track(id));
         }
     }
     pass(secs(70)).await;
-    assert_eq!(census.live(), 0);
+    assert_eq!(tracker.live(), 0);
     assert!(alive_tasks() <= 1);
     cache.check_invariants().unwrap();
 }
 
 #[tokio::test(start_paused = true)]
 async fn g12_the_last_handle_drops_every_key_and_value_with_no_notice() {
-    let (census, notices) = (Census::default(), Notices::default());
+    let (tracker, notices) = (Tracker::default(), Notices::default());
     let record = notices.listener();
     let cache = AsyncCache::<Tracked, Tracked>::builder()
         .max_capacity(ROOMY)
@@ -44,17 +44,17 @@ async fn g12_the_last_handle_drops_every_key_and_value_with_no_notice() {
         .removal_listener(move |key, value, cause| record(key.id, value.id, cause))
         .build()
         .unwrap();
-    (0..50).for_each(|id| cache.insert(census.track(id), census.track(id)));
+    (0..50).for_each(|id| cache.insert(tracker.track(id), tracker.track(id)));
     cache.settle().await;
-    // These are still in the write log.
-    (50..55).for_each(|id| cache.insert(census.track(id), census.track(id)));
+    // No maintenance has run since these were written.
+    (50..55).for_each(|id| cache.insert(tracker.track(id), tracker.track(id)));
     let last = cache.clone();
     drop(cache);
-    assert_eq!(census.live(), 110);
+    assert_eq!(tracker.live(), 110);
 
     drop(last);
     run_tasks().await;
-    assert_eq!((census.live(), alive_tasks()), (0, 0));
+    assert_eq!((tracker.live(), alive_tasks()), (0, 0));
     assert_eq!(notices.take(), []);
 }
 
@@ -77,8 +77,8 @@ async fn g12_the_last_handle_aborts_loads_refreshes_and_fenced_loads() {
 
 #[tokio::test(start_paused = true)]
 async fn g12_a_weak_handle_keeps_neither_cache_nor_loader_alive() {
-    let census = Census::default();
-    let pool = census.track(5);
+    let tracker = Tracker::default();
+    let pool = tracker.track(5);
     let load = move |_: u64| {
         let pool = pool.clone();
         async move { Ok(pool.id) }
@@ -96,5 +96,5 @@ async fn g12_a_weak_handle_keeps_neither_cache_nor_loader_alive() {
     assert!(weak.upgrade().is_none());
     assert!(weak_shared.upgrade().is_none() && weak_plain.upgrade().is_none());
     run_tasks().await;
-    assert_eq!(census.live(), 0);
+    assert_eq!(tracker.live(), 0);
 }

@@ -26,7 +26,7 @@ async fn settle_waits_for_earlier_loads_even_fenced_ones_but_not_for_later_ones(
 }
 
 #[tokio::test(start_paused = true)]
-async fn settle_finishes_upkeep_and_notices() {
+async fn settle_finishes_maintenance_and_notices() {
     let notices = Notices::default();
     let cache = roomy!(AsyncCache, removal_listener(notices.listener()));
     (0..ROOMY + 5).for_each(|key| cache.insert(key, 0));

@@ -8,7 +8,7 @@ use cortado::RemovalCause::{Collected, Expired, Explicit, Replaced, Size};
 use parking_lot::Mutex;
 
 use crate::support::*;
-use crate::tracked::{Census, Tracked};
+use crate::tracked::{Tracked, Tracker};
 
 #[tokio::test(start_paused = true)]
 async fn g9_each_listener_hears_its_own_causes_though_another_panics() {
@@ -70,23 +70,23 @@ async fn g9_async_notices_run_one_at_a_time_in_order_and_settle_waits_for_them()
 #[tokio::test(start_paused = true)]
 async fn g9_past_its_bound_the_queue_drops_and_counts_and_g12_goes_with_the_cache() {
     const QUEUE: u64 = 65_536;
-    let census = Census::default();
+    let tracker = Tracker::default();
     let cache = AsyncCache::<u64, Tracked>::builder().max_capacity(ROOMY);
     let cache = cache
         .async_removal_listener(|_, _, _| pending())
         .build()
         .unwrap();
-    (0..2).for_each(|id| cache.insert(KEY, census.track(id)));
+    (0..2).for_each(|id| cache.insert(KEY, tracker.track(id)));
     pass(PROMPTLY).await;
-    (0..QUEUE + 100).for_each(|id| cache.insert(KEY, census.track(id)));
+    (0..QUEUE + 100).for_each(|id| cache.insert(KEY, tracker.track(id)));
     pass(PROMPTLY).await;
     assert_eq!(
-        (cache.stats().dropped_notices, census.live() as u64),
+        (cache.stats().dropped_notices, tracker.live() as u64),
         (100, QUEUE + 1)
     );
     drop(cache);
     run_tasks().await;
-    assert_eq!((census.live(), alive_tasks()), (0, 0));
+    assert_eq!((tracker.live(), alive_tasks()), (0, 0));
 }
 
 #[tokio::test(start_paused = true)]
@@ -124,7 +124,7 @@ fn g14_async_notices_wait_for_the_next_runtime() {
 
 #[tokio::test(start_paused = true)]
 async fn g9_the_async_listener_still_hears_when_only_a_sync_handle_is_left() {
-    let (census, notices) = (Census::default(), Notices::default());
+    let (tracker, notices) = (Tracker::default(), Notices::default());
     let record = notices.listener();
     let builder = AsyncCache::<u64, Tracked>::builder().max_capacity(ROOMY);
     let builder = builder.async_removal_listener(move |key, value, cause| {
@@ -134,10 +134,10 @@ async fn g9_the_async_listener_still_hears_when_only_a_sync_handle_is_left() {
     let cache = cortado::Cache::clone(&builder.build().unwrap());
     run_tasks().await;
 
-    (0..ROOMY).for_each(|id| cache.insert(id, census.track(id)));
+    (0..ROOMY).for_each(|id| cache.insert(id, tracker.track(id)));
     (0..ROOMY).for_each(|id| _ = cache.invalidate(id));
     pass(PROMPTLY).await;
-    assert_eq!((notices.take().len() as u64, census.live()), (ROOMY, 0));
+    assert_eq!((notices.take().len() as u64, tracker.live()), (ROOMY, 0));
     drop(cache);
     run_tasks().await;
     assert_eq!(alive_tasks(), 0);

@@ -142,7 +142,7 @@ async fn g2_a_first_caller_that_is_dropped_or_never_polled_again_harms_nobody() 
 }
 
 #[tokio::test(start_paused = true)]
-async fn g2_a_refresh_lands_after_its_request_is_aborted() {
+async fn g2_a_refresh_is_stored_after_its_request_is_aborted() {
     let cache = roomy!(AsyncCache, refresh_after_write(secs(1)));
     let origin = Origin::default();
     cache.insert(KEY, 0);

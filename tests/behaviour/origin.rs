@@ -150,14 +150,14 @@ impl Origin {
 
     /// One read of many rows, which it returns in reverse order.
     pub fn read_all(&self, mut keys: Vec<u64>) -> Call<Vec<(u64, u64)>, LoadError> {
-        let trip = self.read(ABSENT);
+        let query = self.read(ABSENT);
         let mut state = self.0.lock();
         let found = keys.iter().rev().filter(|&&key| key != ABSENT);
         let row = |key: &u64| (*key, state.rows.get(key).copied().unwrap_or(FIRST));
         let rows = found.map(row).collect();
         keys.sort_unstable();
         state.batches.push(keys);
-        Box::pin(async move { trip.await.map(|_| rows) })
+        Box::pin(async move { query.await.map(|_| rows) })
     }
 
     /// The sorted keys of each bulk read so far.

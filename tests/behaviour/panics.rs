@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 
 use crate::origin::{FIRST, Origin};
 use crate::support::*;
-use crate::tracked::{Census, Tracked};
+use crate::tracked::{Tracked, Tracker};
 
 type Loaded = Result<u64, LoadError>;
 
@@ -104,11 +104,11 @@ async fn g8_a_listener_that_panicked_is_called_again() {
 
 #[test]
 fn g8_the_bound_holds_when_keys_and_values_panic_as_they_are_dropped() {
-    let census = Census::default();
+    let tracker = Tracker::default();
     let cache = Cache::<Tracked, Tracked>::builder().max_capacity(100);
     let cache = cache.build().unwrap();
     for id in 0..50_000 {
-        let (key, value) = (census.track(id), census.track(id));
+        let (key, value) = (tracker.track(id), tracker.track(id));
         match id % 10_000 {
             1 => cache.insert(key.on_drop(panic_at(0)), value),
             2 => cache.insert(key, value.on_drop(panic_at(0))),
@@ -117,29 +117,29 @@ fn g8_the_bound_holds_when_keys_and_values_panic_as_they_are_dropped() {
         }
     }
     cache.check_invariants().unwrap();
-    assert_eq!((cache.len(), census.live()), (100, 200));
+    assert_eq!((cache.len(), tracker.live()), (100, 200));
 }
 
 #[test]
 fn g8_a_value_that_panics_when_dropped_spoils_no_kind_of_removal() {
-    let (census, clock) = (Census::default(), Clock::manual());
+    let (tracker, clock) = (Tracker::default(), Clock::manual());
     let cache = timed(&clock);
     let fill = || {
         for id in 0..10 {
-            cache.insert(census.track(id), census.track(id).on_drop(panic_at(0)));
+            cache.insert(tracker.track(id), tracker.track(id).on_drop(panic_at(0)));
         }
     };
     fill();
     fill();
     cache.invalidate_all();
-    assert_eq!(census.live(), 0);
+    assert_eq!(tracker.live(), 0);
     fill();
     clock.advance(secs(10));
     cache.check_invariants().unwrap();
-    assert_eq!(census.live(), 0);
+    assert_eq!(tracker.live(), 0);
     fill();
     drop(cache);
-    assert_eq!(census.live(), 0);
+    assert_eq!(tracker.live(), 0);
 }
 
 fn timed(clock: &Clock) -> Cache<Tracked, Tracked> {
@@ -150,10 +150,10 @@ fn timed(clock: &Clock) -> Cache<Tracked, Tracked> {
 #[tokio::test(start_paused = true)]
 async fn g8_a_panic_in_any_clone_leaves_the_key_usable() {
     for (nth, in_key, slow) in (0..24).map(|case| (case / 4, case & 1 == 0, case & 2 == 0)) {
-        let census = Census::default();
+        let tracker = Tracker::default();
         let cache = AsyncCache::<Tracked, Tracked>::builder().max_capacity(10);
         let cache = cache.removal_listener(|_, _, _| ()).build().unwrap();
-        let (mut key, mut value) = (census.track(KEY), census.track(1));
+        let (mut key, mut value) = (tracker.track(KEY), tracker.track(1));
         if in_key {
             key = key.on_clone(panic_at(nth));
         } else {
@@ -174,26 +174,26 @@ async fn g8_a_panic_in_any_clone_leaves_the_key_usable() {
         drop(key);
         cache.invalidate_all();
 
-        let again = cache.get_with(census.track(KEY), |_| ready(Ok(census.track(2))));
+        let again = cache.get_with(tracker.track(KEY), |_| ready(Ok(tracker.track(2))));
         assert_eq!(again.await.unwrap().id, 2);
         cache.settle().await;
         cache.check_invariants().unwrap();
-        assert_eq!(census.live(), 2);
+        assert_eq!(tracker.live(), 2);
     }
 }
 
 #[test]
 fn g8_keys_and_values_are_dropped_under_no_lock() {
-    let (census, clock) = (Census::default(), Clock::manual());
+    let (tracker, clock) = (Tracker::default(), Clock::manual());
     let cache = timed(&clock);
     let reentered = Arc::new(AtomicI64::new(0));
     // If a stripe's lock or the policy's were held, this would deadlock.
     let reentrant = |id| {
         let (weak, reentered) = (cache.downgrade(), Arc::clone(&reentered));
-        census.track(id).on_drop(move || {
+        tracker.track(id).on_drop(move || {
             if let Some(cache) = weak.upgrade() {
                 // Absent keys, so that nothing is cloned; enough of them to meet every stripe.
-                (1_000..1_200).for_each(|id| _ = cache.peek(Census::default().track(id)));
+                (1_000..1_200).for_each(|id| _ = cache.peek(Tracker::default().track(id)));
                 cache.run_maintenance();
                 reentered.fetch_add(1, SeqCst);
             }
@@ -204,23 +204,23 @@ fn g8_keys_and_values_are_dropped_under_no_lock() {
     };
     fill(0..5);
     fill(0..5);
-    cache.invalidate(census.track(0));
+    cache.invalidate(tracker.track(0));
     cache.invalidate_all();
     fill(0..30);
     clock.advance(secs(10));
     cache.run_maintenance();
     assert!(reentered.load(SeqCst) >= 80);
-    assert_eq!(census.live(), 0);
+    assert_eq!(tracker.live(), 0);
 }
 
 #[tokio::test(start_paused = true)]
 async fn g8_callers_are_answered_though_their_key_cannot_be_compared_as_the_load_ends() {
-    let (census, origin) = (Census::default(), Origin::default());
+    let (tracker, origin) = (Tracker::default(), Origin::default());
     let cache = AsyncCache::<Tracked, u64>::builder().max_capacity(ROOMY);
     let cache = cache.expire_after_write(secs(1)).stale_if_error(YEAR);
     let cache = cache.build().unwrap();
     let broken = Arc::new(AtomicBool::new(false));
-    let key = census.track(KEY).on_compare({
+    let key = tracker.track(KEY).on_compare({
         let broken = broken.clone();
         move || assert!(!broken.swap(false, SeqCst), "a planned panic")
     });

@@ -152,7 +152,7 @@ fn g5_a_listener_may_make_any_call_on_its_cache() {
             return;
         };
         if cause == RemovalCause::Replaced {
-            // Far more than the write log holds.
+            // Far more than the cache holds.
             (100..5_000).for_each(|key| cache.insert(key, 0));
             cache.run_maintenance();
             cache.invalidate_all();

@@ -28,7 +28,7 @@ async fn g2_a_loader_that_uses_up_every_turn_still_times_out() {
 }
 
 #[test]
-fn g14_a_load_stranded_on_an_idle_runtime_frees_its_key_at_the_timeout() {
+fn g14_a_load_left_on_an_idle_runtime_frees_its_key_at_the_timeout() {
     let (clock, origin) = (Clock::manual(), Origin::default());
     let cache = roomy!(AsyncCache, load_timeout(secs(1)), clock(clock.clone()));
     let (idle, _stall) = (paused_runtime(), origin.stall_next_read());

@@ -7,7 +7,7 @@ use cortado::{AsyncCache, Cache, ErrorKind, RemovalCause};
 
 use crate::origin::{Batched, FIRST, Origin};
 use crate::support::*;
-use crate::tracked::{Census, Tracked};
+use crate::tracked::{Tracked, Tracker};
 use crate::ways::WAYS;
 
 /// The tenant of `KEY`, and not of `OTHER`.
@@ -147,7 +147,7 @@ fn g3_no_load_that_began_before_a_tag_s_invalidation_outlives_it_on_two_threads(
 
 #[test]
 fn invalidating_a_tag_does_not_ask_about_or_copy_other_keys() {
-    let (census, touches) = (Census::default(), Arc::new(AtomicU64::new(0)));
+    let (tracker, touches) = (Tracker::default(), Arc::new(AtomicU64::new(0)));
     let counter = || {
         let touches = touches.clone();
         move || _ = touches.fetch_add(1, SeqCst)
@@ -159,7 +159,7 @@ fn invalidating_a_tag_does_not_ask_about_or_copy_other_keys() {
         vec![(key.id / 10).to_string()]
     });
     let cache = builder.build().unwrap();
-    (0..5_000).for_each(|id| cache.insert(census.track(id).on_clone(counter()), 0));
+    (0..5_000).for_each(|id| cache.insert(tracker.track(id).on_clone(counter()), 0));
     touches.store(0, SeqCst);
     cache.invalidate_tag("7");
     assert!(touches.load(SeqCst) <= 50, "{touches:?}");
@@ -218,7 +218,7 @@ async fn g8_the_tag_function_runs_under_no_lock() {
 #[tokio::test(start_paused = true)]
 async fn g12_the_index_keeps_no_key_that_left_or_never_arrived() {
     for exit in 0..5 {
-        let census = Census::default();
+        let tracker = Tracker::default();
         let cache = AsyncCache::<Tracked, u64>::builder()
             .max_capacity(50)
             .weigher(|_, &weight| weight)
@@ -227,7 +227,7 @@ async fn g12_the_index_keeps_no_key_that_left_or_never_arrived() {
             .build()
             .unwrap();
         for id in 0..400 {
-            let key = census.track(id);
+            let key = tracker.track(id);
             match id % 4 {
                 0 => cache.insert(key, 1),
                 1 => cache.insert(key, 51),
@@ -243,7 +243,7 @@ async fn g12_the_index_keeps_no_key_that_left_or_never_arrived() {
             _ => (0..400).for_each(|id| cache.invalidate_tag(&id.to_string())),
         }
         cache.settle().await;
-        assert_eq!(census.live(), 0, "exit {exit}");
+        assert_eq!(tracker.live(), 0, "exit {exit}");
         cache.check_invariants().unwrap();
     }
 }

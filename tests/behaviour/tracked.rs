@@ -7,14 +7,14 @@ use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 type Hook = Arc<dyn Fn() + Send + Sync>;
 
 #[derive(Clone, Default)]
-pub struct Census(Arc<AtomicI64>);
+pub struct Tracker(Arc<AtomicI64>);
 
-impl Census {
+impl Tracker {
     pub fn track(&self, id: u64) -> Tracked {
         self.0.fetch_add(1, SeqCst);
         Tracked {
             id,
-            census: self.clone(),
+            tracker: self.clone(),
             on_clone: None,
             on_compare: None,
             on_drop: None,
@@ -28,7 +28,7 @@ impl Census {
 
 pub struct Tracked {
     pub id: u64,
-    census: Census,
+    tracker: Tracker,
     on_clone: Option<Hook>,
     on_compare: Option<Hook>,
     on_drop: Option<Hook>,
@@ -59,7 +59,7 @@ impl Clone for Tracked {
         if let Some(hook) = &self.on_clone {
             hook();
         }
-        let mut copy = self.census.track(self.id);
+        let mut copy = self.tracker.track(self.id);
         copy.on_clone.clone_from(&self.on_clone);
         copy.on_compare.clone_from(&self.on_compare);
         copy.on_drop.clone_from(&self.on_drop);
@@ -69,7 +69,7 @@ impl Clone for Tracked {
 
 impl Drop for Tracked {
     fn drop(&mut self) {
-        self.census.0.fetch_sub(1, SeqCst);
+        self.tracker.0.fetch_sub(1, SeqCst);
         // A second panic while unwinding would abort, whatever the cache does.
         if let Some(hook) = self.on_drop.as_ref().filter(|_| !std::thread::panicking()) {
             hook();

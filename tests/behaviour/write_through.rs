@@ -200,13 +200,13 @@ fn g14_a_stopped_runtime_cancels_its_writes_and_invalidates() {
         kind(at_once(origin.write_through(&cache, OTHER, 2))),
         ErrorKind::NoRuntime
     );
-    let stranded = paused_runtime().block_on(async {
+    let orphaned = paused_runtime().block_on(async {
         let writes = [2, 3].map(|value| waiting(origin.write_through(&cache, KEY, value)));
         run_tasks().await;
         writes
     });
     assert_eq!(
-        stranded.map(|write| kind(at_once(write))),
+        orphaned.map(|write| kind(at_once(write))),
         [ErrorKind::Cancelled; 2]
     );
     assert_eq!(held(&cache, KEY), None);

@@ -7,7 +7,10 @@
 //!
 //! `HISTORY_SEED` decides each caller's operations and the faults, but not how they interleave.
 
-#[allow(dead_code, reason = "the rules for one cache's upkeep do not apply")]
+#[allow(
+    dead_code,
+    reason = "the rules for one cache's maintenance do not apply"
+)]
 #[path = "../history/check.rs"]
 mod check;
 #[allow(dead_code, reason = "values that cross Redis have no notices to count")]

@@ -33,7 +33,7 @@ pub enum Rule {
     /// The origin sees no more than `max_concurrent_loads`.
     LoadLimit,
     /// G10, G11: the bound is reached, and dead values go, with no further call.
-    UpkeepUnasked,
+    MaintenanceUnasked,
     Invariants,
     NoHang,
     NoPanic,
@@ -75,7 +75,7 @@ pub struct Terms {
 struct Life {
     key: Key,
     lifetime: Option<Millis>,
-    /// It is older than every later version. Overlapping synchronous writes may land in either
+    /// It is older than every later version. Overlapping synchronous writes may apply in either
     /// order, so for their values this is the end of the call.
     current_until: Stamp,
     /// If it was ever stored, it was by this time: some call had returned it or written it.
@@ -202,7 +202,7 @@ fn outlived(life: &Life, source: Source, call: Call, terms: Terms) -> Option<Rul
         (Source::Stale | Source::Untold, Some(grace)) => grace,
         _ => 0,
     };
-    // Nothing shows when a renewal lands, so from then on the value's age is unknown.
+    // Nothing shows when a renewal is stored, so from then on the value's age is unknown.
     if life.first_renewal.is_some_and(|at| at < call.ended.stamp) {
         return None;
     }

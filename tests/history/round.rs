@@ -127,7 +127,7 @@ fn unasked(subject: &Subject, what: &str, holds: impl Fn() -> bool) -> Result<()
         if subject.loading.is_none() || started.elapsed() > PATIENCE {
             let (len, weight) = (subject.cache.len(), subject.cache.weighted_size());
             let evidence = format!("{what}, with {len} entries that weigh {weight}");
-            return Err(Violation::new(Rule::UpkeepUnasked, evidence));
+            return Err(Violation::new(Rule::MaintenanceUnasked, evidence));
         }
         std::thread::yield_now();
     }
@@ -142,7 +142,7 @@ async fn settle(subject: &Subject, origin: &Arc<Origin>) -> Result<(), Violation
     audit.map_err(|broken| Violation::new(Rule::Invariants, broken))
 }
 
-/// Empties the cache. Each wait comes before any call that would do the upkeep for it.
+/// Empties the cache. Each wait comes before any call that would do the maintenance for it.
 async fn wind_down(subject: &Subject, origin: &Arc<Origin>) -> Result<(), Violation> {
     let (cache, setup) = (&subject.cache, origin.setup);
     let capacity = cache.config().max_capacity.unwrap_or(u64::MAX);

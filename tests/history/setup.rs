@@ -76,7 +76,7 @@ impl Setup {
         use EvictionPolicy::{Adaptive, HillClimbing, Lru};
         use Expiry::{AfterWrite, AfterWriteOrAccess, Never, PerValue};
         let mut dice = Rng::with_seed(seed).fork();
-        // Few keys make races on one key; many let writes wait in the log.
+        // Few keys make races on one key; many spread them over the stripes.
         let keys = dice.choice([2, 8, 32, 512]).unwrap();
         let is_async = dice.u32(..5) > 0;
         let expiry = dice

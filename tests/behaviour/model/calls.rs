@@ -6,7 +6,7 @@ use cortado::{AsyncCache, ErrorKind, LoadError, Op, Reload};
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
 
-use super::flights::{JobId, Landing, Read, Reader};
+use super::flights::{Completion, JobId, Read, Reader};
 use super::jobs::{Call, Caller, Ending, Job, Plan};
 use super::run::{Mint, Run};
 use super::steps::{KEYS, Reply};
@@ -15,7 +15,7 @@ use super::steps::{KEYS, Reply};
 type Gate = BoxFuture<'static, Result<u64, LoadError>>;
 
 fn stored(value: u64) -> Ending {
-    (Landing::Store(value), Ok(value))
+    (Completion::Store(value), Ok(value))
 }
 
 fn passed(gate: Option<Gate>) -> Gate {
@@ -49,11 +49,12 @@ impl Run {
         let Read { status, found, .. } = read;
         let (reload, ending) = match (reply, found) {
             (Reply::Changed, _) => (Reload::Changed(value), stored(value)),
-            (Reply::Uncached, _) => (Reload::Uncached(value), (Landing::Remove, Ok(value))),
-            (Reply::Unchanged, Some(old)) => (Reload::Unchanged, (Landing::Renew(old), Ok(old))),
-            (Reply::Unchanged, None) => {
-                (Reload::Unchanged, (Landing::Fail, Err(ErrorKind::Missing)))
-            }
+            (Reply::Uncached, _) => (Reload::Uncached(value), (Completion::Remove, Ok(value))),
+            (Reply::Unchanged, Some(old)) => (Reload::Unchanged, (Completion::Renew(old), Ok(old))),
+            (Reply::Unchanged, None) => (
+                Reload::Unchanged,
+                (Completion::Fail, Err(ErrorKind::Missing)),
+            ),
         };
         let gate = self.load(&read, mint.job, Plan::Load(key, ending));
         let load = move |_, old| {
@@ -76,7 +77,7 @@ impl Run {
         let led = reads.iter().filter(|(_, read)| read.job == Some(mint.job));
         let wanted: Vec<_> = led.map(|(key, _)| *key).collect();
         let ending = |&key: &u64| match key == left_out {
-            true => (key, (Landing::Remove, Err(ErrorKind::Missing))),
+            true => (key, (Completion::Remove, Err(ErrorKind::Missing))),
             false => (key, stored(mint.value(key))),
         };
         let plan = Plan::Bulk(wanted.iter().map(ending).collect());

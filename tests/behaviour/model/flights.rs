@@ -18,7 +18,7 @@ pub enum Reader {
 
 /// What a load does to one key.
 #[derive(Clone, Copy)]
-pub enum Landing {
+pub enum Completion {
     Store(u64),
     Renew(u64),
     Remove,
@@ -123,7 +123,7 @@ impl Model {
     }
 
     /// A blocking load never waits: if another has the key, it stores nothing.
-    pub fn load_blocking(&mut self, key: u64, job: JobId, landing: Landing) {
+    pub fn load_blocking(&mut self, key: u64, job: JobId, completion: Completion) {
         self.counts.loads += 1;
         let flight = Flight {
             job,
@@ -132,21 +132,21 @@ impl Model {
             evicted: false,
         };
         self.flights.open.entry(key).or_insert(flight);
-        self.land(key, job, landing);
+        self.complete(key, job, completion);
     }
 
-    pub fn land(&mut self, key: u64, job: JobId, landing: Landing) {
+    pub fn complete(&mut self, key: u64, job: JobId, completion: Completion) {
         let Some(flight) = self.flights.open.get(&key).filter(|open| open.job == job) else {
             return;
         };
         let unwanted = flight.evicted && !flight.awaited;
         self.flights.open.remove(&key);
-        match landing {
+        match completion {
             _ if unwanted || self.flights.writer(key).is_some() => {}
-            Landing::Store(value) => self.put(key, value),
-            Landing::Renew(value) => self.renew(key, value),
-            Landing::Remove => self.remove(key, RemovalCause::Explicit),
-            Landing::Fail => self.retry_later(key),
+            Completion::Store(value) => self.put(key, value),
+            Completion::Renew(value) => self.renew(key, value),
+            Completion::Remove => self.remove(key, RemovalCause::Explicit),
+            Completion::Fail => self.retry_later(key),
         }
     }
 

@@ -6,13 +6,13 @@ use cortado::{Error, ErrorKind, Op};
 use futures_util::future::BoxFuture;
 use tokio_test::task::Spawn;
 
-use super::flights::{JobId, Landing};
+use super::flights::{Completion, JobId};
 use super::run::Run;
 use crate::origin::{Fate, Stall};
 use crate::support::run_tasks;
 
 /// What a load does to a key, and what it tells those who wait for it.
-pub type Ending = (Landing, Result<u64, ErrorKind>);
+pub type Ending = (Completion, Result<u64, ErrorKind>);
 /// A call to the cache, which gives values by key.
 pub type Call = BoxFuture<'static, Result<HashMap<u64, u64>, Error>>;
 
@@ -68,17 +68,17 @@ impl Caller {
     }
 }
 
-fn failure(fate: Fate) -> Option<(Landing, ErrorKind)> {
+fn failure(fate: Fate) -> Option<(Completion, ErrorKind)> {
     match fate {
         Fate::Answer => None,
-        Fate::Fail => Some((Landing::Fail, ErrorKind::Load)),
-        Fate::Gone => Some((Landing::Remove, ErrorKind::Load)),
-        Fate::Panic => Some((Landing::Fail, ErrorKind::Panicked)),
+        Fate::Fail => Some((Completion::Fail, ErrorKind::Load)),
+        Fate::Gone => Some((Completion::Remove, ErrorKind::Load)),
+        Fate::Panic => Some((Completion::Fail, ErrorKind::Panicked)),
     }
 }
 
 pub fn ending(fate: Fate, planned: Ending) -> Ending {
-    failure(fate).map_or(planned, |(landing, kind)| (landing, Err(kind)))
+    failure(fate).map_or(planned, |(completion, kind)| (completion, Err(kind)))
 }
 
 impl Run {
@@ -89,7 +89,7 @@ impl Run {
         if self.model.flights.is_queued(self.jobs[index].id) {
             return;
         }
-        // Upkeep that is already pending goes first, so that the order of the two is known.
+        // Maintenance that is already pending goes first, so that the order of the two is known.
         run_tasks().await;
         self.compare();
         let Job { id, stall, plan } = self.jobs.remove(index);
@@ -104,10 +104,10 @@ impl Run {
         // The caller of an inline load drives it, and is older than those who joined it.
         self.callers.retain_mut(Caller::waits);
         match plan {
-            Plan::Load(key, planned) => self.model.land(key, id, ending(fate, planned).0),
+            Plan::Load(key, planned) => self.model.complete(key, id, ending(fate, planned).0),
             Plan::Bulk(planned) => self.change_many(|model| {
                 for (key, planned) in planned {
-                    model.land(key, id, ending(fate, planned).0);
+                    model.complete(key, id, ending(fate, planned).0);
                 }
             }),
             Plan::Write(_, op) => self

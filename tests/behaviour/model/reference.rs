@@ -39,7 +39,7 @@ pub struct Counts {
 pub struct Model {
     setup: Setup,
     pub capacity: u64,
-    /// Whether it has been over capacity since the last full upkeep, so that it may evict.
+    /// Whether it has been over capacity since the last full maintenance, so that it may evict.
     pub crowded: bool,
     pub now: Duration,
     pub counts: Counts,

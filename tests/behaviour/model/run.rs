@@ -2,7 +2,7 @@
 
 use cortado::{Op, RemovalCause};
 
-use super::flights::{JobId, Landing};
+use super::flights::{Completion, JobId};
 use super::jobs::{Caller, Job, ending};
 use super::reference::{Counts, Model};
 use super::steps::{KEYS, Shape, Step};
@@ -139,8 +139,8 @@ impl Run {
         if let Some(found) = self.model.get_if_present(key) {
             return assert_eq!(outcome, Ok(found));
         }
-        let (landing, answer) = ending(fate, (Landing::Store(value), Ok(value)));
-        self.model.load_blocking(key, mint.job, landing);
+        let (completion, answer) = ending(fate, (Completion::Store(value), Ok(value)));
+        self.model.load_blocking(key, mint.job, completion);
         self.model.counts.load_failures += u64::from(answer.is_err());
         assert_eq!(outcome, answer);
     }

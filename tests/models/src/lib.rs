@@ -19,6 +19,6 @@ mod fences;
 mod fixture;
 mod limits;
 mod loads;
+mod maintenance;
 mod refresh;
 mod table;
-mod upkeep;

@@ -55,12 +55,12 @@ fn a_late_timer_does_not_expire_a_new_value() {
 }
 
 #[test]
-fn a_leased_table_never_hides_a_write() {
+fn a_read_biased_table_never_hides_a_write() {
     explore(|| {
         let world = World::new();
         let (cache, written) = (world.sync(4), &world.origin);
         cache.insert(KEY, 0);
-        // In a model, the fourth read in a row goes through a lease.
+        // In a model, the fourth read in a row takes the read-biased path.
         let read = || {
             for _ in 0..5 {
                 let least = written.record().version;

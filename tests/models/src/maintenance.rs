@@ -64,8 +64,8 @@ fn cleared_values_are_reported_with_no_further_call() {
 }
 
 #[test]
-fn a_full_write_log_holds_writers_back_and_loses_nothing() {
-    /// The capacity, a model's backlog, and one write for each writer.
+fn writers_cannot_outrun_eviction_and_nothing_is_lost() {
+    /// The capacity, the excess that a model allows, and one write for each writer.
     const MOST: u64 = 1 + 4 + 3;
     explore(|| {
         let world = World::new();
