@@ -1,9 +1,7 @@
 //! G2, G7 and G12: a caller may go at any await, and the last handle at any moment.
 
 use std::future::pending;
-use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Waker};
 
 use cortado::{AsyncCache, Clock, Loader, Op};
 use shuttle::future::block_on;
@@ -11,18 +9,6 @@ use shuttle::thread;
 
 use crate::explore::explore;
 use crate::fixture::*;
-
-/// Polls a call up to three times, and drops it wherever it has got to.
-fn abandon(call: impl Future) {
-    let mut call = pin!(call);
-    let mut cx = Context::from_waker(Waker::noop());
-    for _ in 0..pick(&[1, 2, 3]) {
-        if call.as_mut().poll(&mut cx).is_ready() {
-            return;
-        }
-        thread::yield_now();
-    }
-}
 
 fn harms_nobody(leave: fn(&Loading, Origin)) {
     explore(move || {
@@ -61,6 +47,27 @@ fn a_dropped_inline_caller_hands_its_load_to_a_waiter() {
         settle(&cache);
         assert!(peek(&cache, KEY).is_none_or(|version| version == OLD));
         assert_eq!(get(&cache, KEY), OLD);
+    });
+}
+
+#[test]
+fn the_turn_passes_on_when_the_waiter_that_was_handed_it_is_dropped_too() {
+    explore(|| {
+        let world = World::new();
+        let builder = world.builder().max_capacity(4);
+        let cache = match pick(&[false, true]) {
+            true => builder.max_concurrent_loads(1).build().unwrap(),
+            false => builder.build().unwrap(),
+        };
+        let leave = || abandon(cache.get_with_inline(KEY, pending()));
+        let stay = || {
+            let way = pick(&[Way::Get, Way::Inline]);
+            assert_eq!(world.ask(&cache, KEY, way).unwrap(), OLD);
+        };
+        race(&[&leave, &leave, &stay, &stay]);
+        settle(&cache);
+        assert_eq!(world.origin.record().loaded, [KEY]);
+        assert_eq!(peek(&cache, KEY), Some(OLD));
     });
 }
 

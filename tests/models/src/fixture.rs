@@ -1,6 +1,8 @@
 //! What the models share: a versioned origin, a record of notices, and the ways to ask for a key.
 
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Context, Waker};
 use std::time::Duration;
 
 use cortado::{
@@ -200,4 +202,16 @@ pub fn settle(cache: &Loading) {
     cache.check_invariants().unwrap();
     let stats = cache.stats();
     assert_eq!((stats.loads_running, stats.loads_queued), (0, 0));
+}
+
+/// Polls a call up to three times, and drops it wherever it has got to.
+pub fn abandon(call: impl Future) {
+    let mut call = pin!(call);
+    let mut cx = Context::from_waker(Waker::noop());
+    for _ in 0..pick(&[1, 2, 3]) {
+        if call.as_mut().poll(&mut cx).is_ready() {
+            return;
+        }
+        shuttle::thread::yield_now();
+    }
 }

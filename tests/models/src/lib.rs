@@ -15,9 +15,11 @@
 
 mod dropped;
 mod explore;
+mod failures;
 mod fences;
 mod fixture;
 mod limits;
+mod listeners;
 mod loads;
 mod maintenance;
 mod refresh;

@@ -1,9 +1,13 @@
 //! The limiter, and G5: loads that wait for loads never hang.
 
+use std::future::poll_fn;
 use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Poll, Waker};
 
 use cortado::ErrorKind;
 use shuttle::future::block_on;
+use shuttle::sync::{Mutex, mpsc};
 
 use crate::explore::explore;
 use crate::fixture::*;
@@ -86,4 +90,87 @@ fn in_a_ring(cache: Loading, key: Key) -> Pin<Box<dyn Future<Output = Version> +
             NEW
         })
     })
+}
+
+/// Holds one load until it is opened.
+#[derive(Clone, Default)]
+struct Gate(Arc<Mutex<(bool, Option<Waker>)>>);
+
+impl Gate {
+    fn open(&self) {
+        let (_, waker) = std::mem::replace(&mut *self.0.lock().unwrap(), (true, None));
+        waker.into_iter().for_each(Waker::wake);
+    }
+
+    async fn opened(&self) {
+        poll_fn(|cx| match &mut *self.0.lock().unwrap() {
+            (true, _) => Poll::Ready(()),
+            (false, waker) => {
+                *waker = Some(cx.waker().clone());
+                Poll::Pending
+            }
+        })
+        .await;
+    }
+}
+
+/// Starts a load of `KEY` that waits at the returned gate, and fences it once it runs.
+fn fenced_load(cache: &Loading) -> Gate {
+    let (gate, (began, running)) = (Gate::default(), mpsc::channel());
+    let held = gate.clone();
+    abandon(cache.get_with(KEY, move |_| async move {
+        began.send(()).unwrap();
+        held.opened().await;
+        Ok(OLD)
+    }));
+    running.recv().unwrap();
+    cache.invalidate(KEY);
+    gate
+}
+
+/// A cache whose `KEY` has both the permits that one key may have.
+fn held_back(world: &World) -> (Loading, [Gate; 2]) {
+    let builder = world.builder().max_capacity(4).max_concurrent_loads(4);
+    let cache = builder.build().unwrap();
+    let gates = [fenced_load(&cache), fenced_load(&cache)];
+    world.origin.set(NEW);
+    (cache, gates)
+}
+
+#[test]
+fn a_key_held_back_by_its_fenced_loads_is_loaded_once_when_either_ends() {
+    explore(|| {
+        let world = World::new();
+        let (cache, gates) = held_back(&world);
+        let first = pick(&[0, 1]);
+        let read = || {
+            let way = pick(&[Way::Get, Way::Inline]);
+            assert_eq!(world.ask(&cache, KEY, way).unwrap(), NEW);
+        };
+        race(&[&read, &read, &|| {
+            assert_eq!(world.origin.record().loaded, []);
+            gates[first].open();
+        }]);
+        gates[1 - first].open();
+        settle(&cache);
+        assert_eq!(world.origin.record().loaded, [KEY]);
+        assert_eq!(peek(&cache, KEY), Some(NEW));
+    });
+}
+
+#[test]
+fn a_held_back_key_is_served_though_callers_leave_and_it_is_invalidated_again() {
+    explore(|| {
+        let world = World::new();
+        let (cache, gates) = held_back(&world);
+        let write_and_read = || {
+            world.origin.set(NEW + 1);
+            cache.invalidate(KEY);
+            assert_eq!(world.ask(&cache, KEY, Way::any()).unwrap(), NEW + 1);
+        };
+        let open = || gates.iter().for_each(Gate::open);
+        race(&[&|| abandon(cache.get(KEY)), &write_and_read, &open]);
+        settle(&cache);
+        assert_eq!(get(&cache, KEY), NEW + 1);
+    });
 }
