@@ -44,7 +44,7 @@ async fn g4_only_a_load_through_read_of_a_due_value_refreshes() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn g4_one_refresh_runs_and_lands_though_slower_than_the_interval() {
+async fn g4_one_refresh_runs_and_is_stored_though_slower_than_the_interval() {
     let (cache, origin) = aged(secs(1)).await;
     origin.set_latency(secs(3));
     for _ in 0..30 {

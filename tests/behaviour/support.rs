@@ -15,7 +15,7 @@ pub const OTHER: u64 = 8;
 /// A capacity that a test with a few keys never reaches.
 pub const ROOMY: u64 = 1_000;
 pub const YEAR: Duration = secs(365 * 24 * 60 * 60);
-/// G11's "within about a second": one tick of the timer wheel and one of the pacer.
+/// G11's "within about a second": one tick of the timers, and one wait of the maintenance task.
 pub const PROMPTLY: Duration = millis(2_500);
 
 pub const fn secs(n: u64) -> Duration {

@@ -101,7 +101,7 @@ fn a_slow_older_write_does_not_hide_a_newer_one() {
 }
 
 #[test]
-fn only_overlapping_writes_may_land_in_either_order() {
+fn only_overlapping_writes_may_apply_in_either_order() {
     let (write, later) = (
         wrote(Promise::NeverServed, 20, 30),
         read(Source::Cached, 40, 0),

@@ -1,4 +1,4 @@
-//! Slots that are reused while the policy is behind, and tables that are lent while written.
+//! Entries that are replaced while they are evicted or read, and reads that race with writes.
 
 use cortado::{Cache, EvictionPolicy, Op, RemovalCause};
 
@@ -6,7 +6,7 @@ use crate::explore::explore;
 use crate::fixture::*;
 
 #[test]
-fn a_late_eviction_or_hit_does_not_touch_a_reused_slot() {
+fn a_late_eviction_or_hit_does_not_touch_a_newer_entry() {
     explore(|| {
         let world = World::new();
         // Under LRU the victim is key 0, whose slot is being reused.
