@@ -91,7 +91,8 @@ fn g10_two_writers_fill_the_whole_capacity_with_no_eviction() {
 
 #[test]
 fn g10_an_entry_as_heavy_as_the_whole_capacity_fits_in_a_cache_that_once_held_many() {
-    let exits: [fn(&Cache<u64, u64>, &Clock); 3] = [
+    type Exit = fn(&Cache<u64, u64>, &Clock);
+    let exits: [Exit; 3] = [
         |cache, _| (0..LARGE).for_each(|key| _ = cache.invalidate(key)),
         |cache, _| cache.invalidate_all(),
         |_, clock| clock.advance(secs(100)),
