@@ -1,4 +1,4 @@
-//! Restores any blocks under valid checksums, so that the input reaches the decoder and the engine.
+//! Restores any blocks under valid checksums, so that the input reaches the decoder and the cache.
 
 #![no_main]
 
