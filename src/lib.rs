@@ -74,6 +74,7 @@ mod loading_cache;
 mod maintenance;
 mod panics;
 mod policy;
+mod prefetch;
 #[cfg(feature = "redis")]
 pub mod redis;
 mod runtime;

@@ -61,8 +61,36 @@ pub trait Contender<K, V>: Send + Sync + 'static {
     /// Inserts the default value under each key.
     fn write(&self, keys: impl Iterator<Item = K> + Send) -> impl Future<Output = ()> + Send;
 
-    /// Does the upkeep that the cache has put off, and gives the number of entries.
+    /// Inserts the first of every `period` keys, and reads the rest with the call that never loads.
+    /// Gives the number of reads that missed.
+    fn mix(&self, _keys: &[K], _period: usize) -> u64 {
+        unreachable!("no row mixes calls on {}", Self::NAME)
+    }
+
+    fn invalidate(&self, _key: &K) -> impl Future<Output = ()> + Send {
+        async { unreachable!("no row invalidates in {}", Self::NAME) }
+    }
+
+    /// Does the maintenance that the cache has put off, and gives the number of entries.
     fn catch_up(&self) -> impl Future<Output = u64> + Send;
+}
+
+/// The loop of [`Contender::mix`].
+#[inline]
+pub fn mix<K: Datum, V: Datum>(
+    keys: &[K],
+    period: usize,
+    get: impl Fn(&K) -> Option<V>,
+    insert: impl Fn(K, V),
+) -> u64 {
+    let mut misses = 0;
+    for (first, rest) in keys.chunks(period).filter_map(<[K]>::split_first) {
+        insert(first.clone(), V::default());
+        for key in rest {
+            misses += u64::from(black_box(get(key)).is_none());
+        }
+    }
+    misses
 }
 
 pub struct Cortado<K, V>(AsyncCache<K, V>);
@@ -99,6 +127,19 @@ impl<K: Datum, V: Datum> Contender<K, V> for Cortado<K, V> {
         for key in keys {
             self.0.insert(key, V::default());
         }
+    }
+
+    fn mix(&self, keys: &[K], period: usize) -> u64 {
+        mix(
+            keys,
+            period,
+            |key| self.0.get_if_present(key),
+            |key, value| self.0.insert(key, value),
+        )
+    }
+
+    async fn invalidate(&self, key: &K) {
+        self.0.invalidate(key);
     }
 
     async fn catch_up(&self) -> u64 {
@@ -146,6 +187,10 @@ impl<K: Datum, V: Datum> Contender<K, V> for Moka<K, V> {
         }
     }
 
+    async fn invalidate(&self, key: &K) {
+        self.0.invalidate(key).await;
+    }
+
     async fn catch_up(&self) -> u64 {
         self.0.run_pending_tasks().await;
         self.0.entry_count()
@@ -179,6 +224,15 @@ impl<K: Datum, V: Datum> Contender<K, V> for Quick<K, V> {
         for key in keys {
             self.0.insert(key, V::default());
         }
+    }
+
+    fn mix(&self, keys: &[K], period: usize) -> u64 {
+        mix(
+            keys,
+            period,
+            |key| self.0.get(key),
+            |key, value| self.0.insert(key, value),
+        )
     }
 
     async fn catch_up(&self) -> u64 {
@@ -221,6 +275,10 @@ impl<K: Datum, V: Datum> Contender<K, V> for QuickTimed<K, V> {
             self.0
                 .insert(key, (V::default(), Instant::now() + EXPIRE_AFTER));
         }
+    }
+
+    async fn invalidate(&self, key: &K) {
+        self.0.remove(key);
     }
 
     async fn catch_up(&self) -> u64 {

@@ -1,6 +1,6 @@
 //! Runs one cache on a tokio runtime of its own, and times it.
 //!
-//! A cache's background tasks share the workers with its callers, and the upkeep that it put off
+//! A cache's background tasks share the workers with its callers, and the maintenance that it put off
 //! is done before the clock stops. So no cache gains from a spare core or from a backlog.
 
 use std::marker::PhantomData;
@@ -136,6 +136,13 @@ pub async fn drive<C: Contender<K, V>, K: Datum, V: Datum>(
             Operation::Hit => loads += cache.read(burst, Origin::Ready).await,
             Operation::ReadThrough(origin) => loads += cache.read(burst, origin).await,
             Operation::Insert => cache.write(burst.iter().cloned()).await,
+            Operation::Mix(period) => loads += cache.mix(burst, period),
+            Operation::Serve(period) => {
+                for (first, rest) in burst.chunks(period).filter_map(<[K]>::split_first) {
+                    cache.invalidate(first).await;
+                    loads += cache.read(rest, Origin::YieldsOnce).await;
+                }
+            }
         }
         done += burst.len();
         tokio::task::yield_now().await;

@@ -6,6 +6,7 @@ pub mod caches;
 pub mod keys;
 pub mod lane;
 pub mod race;
+pub mod sync_caches;
 pub mod table;
 pub mod work;
 

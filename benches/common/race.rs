@@ -9,8 +9,9 @@ use std::time::Duration;
 
 use super::caches::{BareMap, Cortado, Datum, Lifetime, Moka, Quick, QuickTimed};
 use super::lane::{Lane, Lap, Run};
+use super::sync_caches::{SyncCortado, SyncMoka};
 use super::table::Line;
-use super::work::{Operation, Work};
+use super::work::{Handle, Operation, Work};
 
 /// Untimed requests at the start: enough for an empty cache to fill and reach its hit ratio.
 const WARM_UP_OPERATIONS: u64 = 200_000;
@@ -32,6 +33,27 @@ pub struct Race<K> {
     lanes: Vec<Box<dyn Run<K>>>,
     /// Each round has a lap for each lane.
     rounds: Vec<Vec<Lap>>,
+}
+
+impl Race<u64> {
+    /// A race in which nothing loads, so that moka's faster, synchronous cache can run.
+    pub fn without_loads(
+        work: Work<u64>,
+        workers: NonZeroUsize,
+        field: Field,
+        handle: Handle,
+    ) -> Self {
+        let work = Arc::new(work);
+        let mut lanes = vec![match handle {
+            Handle::Sync => Lane::<SyncCortado<_, _>, _, u64>::boxed(&work, workers),
+            Handle::Async => Lane::<Cortado<_, _>, _, u64>::boxed(&work, workers),
+        }];
+        if field != Field::Alone {
+            lanes.push(Lane::<SyncMoka<_, _>, _, u64>::boxed(&work, workers));
+            lanes.push(Lane::<Quick<_, _>, _, u64>::boxed(&work, workers));
+        }
+        Self::warmed_up(lanes, &work)
+    }
 }
 
 impl<K: Datum> Race<K> {

@@ -19,6 +19,10 @@ const MAX_TURNOVER: usize = 1_000_000;
 const READ_THROUGH_KEYS_PER_ENTRY: usize = 8;
 /// Enough requests in flight to keep the workers busy while loads are pending.
 const YIELDING_TASKS: usize = 64;
+/// A service's calls for each invalidation.
+const CALLS_PER_INVALIDATION: usize = 128;
+/// A service's requests for each entry before they repeat. As strings they take 48 bytes each.
+const SERVICE_REQUESTS_PER_ENTRY: usize = 32;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Operation {
@@ -26,6 +30,17 @@ pub enum Operation {
     Hit,
     ReadThrough(Origin),
     Insert,
+    /// Plain reads, with an insert in every so many calls.
+    Mix(usize),
+    /// Load-through reads whose loaders yield, with an invalidation in every so many calls.
+    Serve(usize),
+}
+
+/// Which of cortado's handles does the work.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Handle {
+    Sync,
+    Async,
 }
 
 pub struct Work<K> {
@@ -94,6 +109,30 @@ impl Work<u64> {
         Self::from_empty(Operation::ReadThrough(origin), capacity, requests)
     }
 
+    pub fn mix(keys: usize, period: usize) -> Self {
+        Self {
+            operation: Operation::Mix(period),
+            ..Self::hits(keys, Lifetime::Unlimited)
+        }
+    }
+
+    pub fn zipf_inserts(keys: usize, capacity: usize) -> Self {
+        let requests = keys::zipf(keys, capacity * REQUESTS_PER_ENTRY);
+        Self {
+            warm_up: MAX_TURNOVER,
+            ..Self::from_empty(Operation::Insert, capacity, requests)
+        }
+    }
+
+    pub fn service(keys: usize, capacity: usize) -> Self {
+        let requests = keys::zipf(keys, capacity * SERVICE_REQUESTS_PER_ENTRY);
+        Self {
+            lifetime: Lifetime::DefaultClock,
+            warm_up: MAX_TURNOVER,
+            ..Self::from_empty(Operation::Serve(CALLS_PER_INVALIDATION), capacity, requests)
+        }
+    }
+
     pub fn churn(capacity: usize) -> Self {
         let requests = keys::distinct(capacity * REQUESTS_PER_ENTRY);
         Self::from_empty(Operation::Insert, capacity, requests)
@@ -127,7 +166,9 @@ impl<K> Work<K> {
     /// How many tasks share the work on so many workers.
     pub fn tasks(&self, workers: usize) -> usize {
         match self.operation {
-            Operation::ReadThrough(Origin::YieldsOnce) => YIELDING_TASKS.max(workers),
+            Operation::ReadThrough(Origin::YieldsOnce) | Operation::Serve(_) => {
+                YIELDING_TASKS.max(workers)
+            }
             _ => workers,
         }
     }

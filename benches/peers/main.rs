@@ -7,7 +7,7 @@
 //!
 //! | Variable | Meaning |
 //! | --- | --- |
-//! | `BENCH_THREADS=1,2,8` | the numbers of tokio workers to run each row on; default `1,2` |
+//! | `BENCH_THREADS=1,2,8` | the numbers of tokio workers to run each row on; default `1,2`, and 16 too for some rows of writes |
 //! | `BENCH_QUICK=1` | shorter and fewer samples |
 //! | `BENCH_ALONE=1` | no peers, for a profile of cortado |
 //!
@@ -17,6 +17,7 @@
 mod common;
 mod settings;
 
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use criterion::{Criterion, SamplingMode, Throughput};
@@ -24,13 +25,19 @@ use criterion::{Criterion, SamplingMode, Throughput};
 use common::caches::{Datum, Lifetime, Origin};
 use common::race::{Field, Race};
 use common::table::{self, Line};
-use common::work::Work;
+use common::work::{Handle, Work};
 use settings::Settings;
 
 /// Fits in the processor's caches.
 const FEW_KEYS: usize = 16_384;
 /// Does not fit in them.
 const MANY_KEYS: usize = 1_000_000;
+/// The keys of Caffeine's own benchmark of reads and writes.
+const MIX_KEYS: usize = 1 << 15;
+/// The entries of a cache whose keys do not fit.
+const CAPACITY: usize = 1 << 16;
+/// The rows that also run on more threads than most machines have cores.
+const CROWDED: [&str; 2] = ["mix_25", "zipf_inserts"];
 /// The rows that a read-only map can run too.
 const PLAIN_HITS: [&str; 4] = ["hits_16k", "hits_1m", "hot_key", "string_keys"];
 
@@ -65,6 +72,16 @@ fn main() -> anyhow::Result<()> {
         Work::read_through(FEW_KEYS, Origin::YieldsOnce)
     });
     suite.row::<_, u64>("insert_churn", || Work::churn(FEW_KEYS));
+    for (name, period) in [("mix_25", 4), ("replace", 1), ("mix_1_in_128", 128)] {
+        suite.rows_without_loads(name, || Work::mix(MIX_KEYS, period));
+    }
+    suite.rows_without_loads("zipf_inserts", || Work::zipf_inserts(1 << 24, CAPACITY));
+    for (name, keys, capacity) in [
+        ("service_fits", MIX_KEYS, MIX_KEYS + MIX_KEYS / 2),
+        ("service_evicts", 8 * CAPACITY, CAPACITY),
+    ] {
+        suite.row::<_, Arc<u64>>(name, || Work::service(keys, capacity).with_string_keys());
+    }
 
     suite.criterion.final_summary();
     if !suite.lines.is_empty() {
@@ -89,6 +106,29 @@ struct Suite {
 impl Suite {
     /// Measures the work on each number of threads.
     fn row<K: Datum, V: Datum>(&mut self, name: &str, work: impl Fn() -> Work<K>) {
+        let threads = self.settings.threads.clone();
+        self.measure(name, &threads, |threads, field| {
+            Race::new::<V>(work(), threads, field)
+        });
+    }
+
+    /// The same, once on `Cache` and once on `AsyncCache`.
+    fn rows_without_loads(&mut self, name: &str, work: impl Fn() -> Work<u64>) {
+        let mut threads = self.settings.threads.clone();
+        threads.extend(self.settings.crowd.filter(|_| CROWDED.contains(&name)));
+        for (suffix, handle) in [("sync", Handle::Sync), ("async", Handle::Async)] {
+            self.measure(&format!("{name}_{suffix}"), &threads, |threads, field| {
+                Race::without_loads(work(), threads, field, handle)
+            });
+        }
+    }
+
+    fn measure<K: Datum>(
+        &mut self,
+        name: &str,
+        threads: &[NonZeroUsize],
+        start: impl Fn(NonZeroUsize, Field) -> Race<K>,
+    ) {
         let mut group = self.criterion.benchmark_group(name);
         group.sampling_mode(SamplingMode::Flat);
         group.throughput(Throughput::Elements(1));
@@ -97,12 +137,12 @@ impl Suite {
             field = Field::WithLimit;
             group.measurement_time(self.settings.measurement_with_limit());
         }
-        for &threads in &self.settings.threads {
+        for &threads in threads {
             let id = format!("{threads}t");
             // Set up at first use, so that a row which the filter skips costs nothing.
             let mut race = None;
             group.bench_function(&id, |bencher| {
-                let race = race.get_or_insert_with(|| Race::new::<V>(work(), threads, field));
+                let race = race.get_or_insert_with(|| start(threads, field));
                 bencher.iter_custom(|operations| race.round(operations));
             });
             if let Some(mut race) = race {

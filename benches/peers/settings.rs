@@ -16,13 +16,13 @@ struct Pace {
     samples: usize,
 }
 
-/// About two minutes for all rows.
+/// About four minutes for all rows.
 const FULL: Pace = Pace {
     warm_up: Duration::from_millis(400),
     measurement: Duration::from_millis(3_400),
     samples: 20,
 };
-/// About half a minute, with the fewest samples that criterion allows.
+/// About a minute, with the fewest samples that criterion allows.
 const QUICK: Pace = Pace {
     warm_up: Duration::from_millis(80),
     measurement: Duration::from_millis(500),
@@ -31,8 +31,12 @@ const QUICK: Pace = Pace {
 /// The fewest that criterion takes without a warning: its analysis should not outlast the run.
 const RESAMPLES: usize = 1_001;
 
+const CROWD: usize = 16;
+
 pub struct Settings {
     pub threads: Vec<NonZeroUsize>,
+    /// One more number of threads for some rows, unless the numbers were given.
+    pub crowd: Option<NonZeroUsize>,
     pub field: Field,
     pace: Pace,
 }
@@ -49,6 +53,7 @@ impl Settings {
         threads.dedup();
         Ok(Self {
             threads,
+            crowd: NonZeroUsize::new(CROWD).filter(|_| env::var_os("BENCH_THREADS").is_none()),
             field: if is_on("BENCH_ALONE") {
                 Field::Alone
             } else {

@@ -29,7 +29,7 @@ impl Detail for EntryMeta {
 }
 
 #[inline]
-fn copy<K, V: Clone, D: Detail>(entry: &EntryRef<'_, K, V>) -> (V, D) {
+fn copy<K, V: Clone, D: Detail>(entry: &EntryRef<'_, K, V, ()>) -> (V, D) {
     (entry.value().clone(), D::of(|| entry.meta()))
 }
 
@@ -53,9 +53,11 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         if self.store.lifetimes().is_timed() {
             return self.get_timed(hash, is);
         }
-        let (found, (), is_marked) =
-            self.store
-                .hit(hash, |table| Some((table.find(hash, is)?, ())), copy)?;
+        let (found, (), is_marked) = self.store.hit(
+            hash,
+            |table| Some((table.find_to_read(hash, is)?, ())),
+            copy,
+        )?;
         Some((found, freshness(is_marked)))
     }
 
@@ -86,7 +88,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         &self,
         hash: KeyHash,
         is: impl Fn(&K) -> bool,
-        take: impl FnOnce(&EntryRef<'_, K, V>) -> T,
+        take: impl FnOnce(&EntryRef<'_, K, V, ()>) -> T,
     ) -> Option<(T, Freshness)> {
         let now = self.clock().now();
         let (taken, is_due, is_marked) = self.store.hit(
@@ -96,7 +98,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
                     .find(hash, is)
                     .filter(|entry| self.trusts(entry, now))?;
                 let is_due = !table.is_clear(entry.bucket(), now) && self.touch(&entry, now)?;
-                Some((entry, is_due))
+                Some((entry.without_bucket(), is_due))
             },
             take,
         )?;
@@ -122,7 +124,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         is: impl Fn(&K) -> bool,
     ) -> Option<((V, D), Freshness)> {
         let take =
-            |entry: &EntryRef<'_, K, V>| (entry.answer(), entry.shared_key(), entry.version());
+            |entry: &EntryRef<'_, K, V, ()>| (entry.answer(), entry.shared_key(), entry.version());
         let ((mut answer, key, version), freshness) = self.hit_timed(hash, &is, take)?;
         if let Some((key, expiry)) = key.as_ref().zip(self.rules.expiry_of(&answer.value)) {
             // Read after the deadline, so that another hit's extension does not look like too much.

@@ -50,6 +50,7 @@ pub(super) fn plain_entry(lifetimes: &Lifetimes) -> NewEntry {
         },
         tags: Tags::default(),
         validity: Validity::since(deadlines.written),
+        now: deadlines.written,
     }
 }
 
@@ -155,6 +156,7 @@ impl<K: CacheKey, V: CacheValue> Rules<K, V> {
             },
             tags,
             validity: Validity::since(now),
+            now,
         };
         (entry, expiry.map(|_| old.map(|(version, _)| version)))
     }

@@ -154,6 +154,10 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         schedule.wake_task();
         if !schedule.has_running_task() && schedule.earliest() <= self.clock().now() {
             self.run_due_jobs();
+            // A task that started meanwhile may have found the alarms cleared.
+            if schedule.has_running_task() {
+                schedule.wake_task();
+            }
         }
     }
 

@@ -33,7 +33,18 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         hash: KeyHash,
         change: impl FnOnce(&mut EntryTxn<K, V>) -> T,
     ) -> T {
-        let result = self.store.write(hash, change);
+        self.write_then(hash, change, |result| result)
+    }
+
+    /// The same, but `then` runs as soon as the locks are released, and before any listener.
+    #[inline]
+    pub(crate) fn write_then<T, U>(
+        &self,
+        hash: KeyHash,
+        change: impl FnOnce(&mut EntryTxn<K, V>) -> T,
+        then: impl FnOnce(T) -> U,
+    ) -> U {
+        let result = self.store.write_then(hash, change, then);
         self.after_write();
         result
     }
@@ -52,31 +63,31 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
             .0
     }
 
-    /// The same as `write`, with how `value` is to be stored. If users' rules panic, there is no
+    /// The same as `write_then`, with how `value` is to be stored. If users' rules panic, there is no
     /// transaction.
-    pub(crate) fn write_value<T>(
+    pub(crate) fn write_value<T, U>(
         &self,
-        hash: KeyHash,
-        key: &K,
+        (hash, key): (KeyHash, &K),
         value: V,
         change: impl FnOnce(&mut EntryTxn<K, V>, V, NewEntry) -> T,
-    ) -> Result<T, Panic> {
+        mut then: impl FnMut(T) -> U,
+    ) -> Result<U, Panic> {
         let mut unused = (Contained::new(value), change);
         loop {
             let (entry, basis) = contain(|| {
                 self.rules
                     .new_entry(&self.store, hash, (key, &unused.0), self.seed)
             })?;
-            let result = self.write(hash, |txn| {
+            let attempt = |txn: &mut EntryTxn<K, V>| {
                 let current = || txn.table().get(hash, key).map(|entry| entry.version());
-                match basis.is_none_or(|basis| basis == current()) {
-                    true => Ok(unused.1(txn, unused.0.into_inner(), entry)),
-                    false => Err(unused),
+                match contain(|| basis.is_none_or(|basis| basis == current())) {
+                    Ok(true) => Ok(unused.1(txn, unused.0.into_inner(), entry)),
+                    holds => Err((unused, holds)),
                 }
-            });
-            match result {
+            };
+            match self.write_then(hash, attempt, |attempt| attempt.map(&mut then)) {
                 Ok(result) => return Ok(result),
-                Err(again) => unused = again,
+                Err((again, holds)) => unused = holds.map(|_| again)?,
             }
         }
     }
@@ -90,8 +101,8 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         }
     }
 
-    /// The fence comes first, so that no earlier load can win a lease once the server has the
-    /// change. The change itself comes last, so that no later load can fetch what it outdates.
+    /// It fences before it publishes, so that no earlier load can win a lease once the server has
+    /// the change. The caller changes the entry afterwards, so that no later load can fetch what it outdates.
     #[inline(never)]
     fn publish(&self, change: Change<'_, K>) {
         match change {
@@ -148,20 +159,22 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         key: &K,
         value: V,
         holds: impl FnOnce(&Stripe<K, V>) -> bool,
-    ) -> Option<V> {
-        let own = contain(|| Contained::new(key.clone()));
-        let written = own.and_then(|own| {
-            self.write_value(hash, key, value, |txn, value, entry| {
-                let unused = (own, Contained::new(value));
-                if !holds(txn) {
-                    return Some(unused);
+    ) -> Option<Contained<V>> {
+        let value = Contained::new(value);
+        let written = contain(|| Contained::new(key.clone())).and_then(|own| {
+            let put = |txn: &mut EntryTxn<K, V>, value, entry| match contain(|| holds(txn)) {
+                Ok(true) => {
+                    txn.put(hash, own.into_inner(), value, entry);
+                    Ok(())
                 }
-                txn.put(hash, unused.0.into_inner(), unused.1.into_inner(), entry);
-                None
-            })
+                holds => Err((own, Contained::new(value), holds)),
+            };
+            match self.write_value((hash, key), value.into_inner(), put, |put| put)? {
+                Ok(()) => Ok(None),
+                Err((_, value, holds)) => holds.map(|_| Some(value)),
+            }
         });
-        let unused = written.unwrap_or_else(|panic| self.fail_write(hash, key, panic));
-        unused.map(|(_, value)| value.into_inner())
+        written.unwrap_or_else(|panic| self.fail_write(hash, key, panic))
     }
 
     /// A write whose callback panicked still removes the old value, which its caller knows is wrong.
@@ -175,14 +188,14 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
     }
 
     /// Returns the value that was already there.
-    pub(crate) fn insert_if_absent(&self, hash: KeyHash, key: K, mut value: V) -> Option<V> {
-        let key = Contained::new(key);
+    pub(crate) fn insert_if_absent(&self, hash: KeyHash, key: K, value: V) -> Option<V> {
+        let (key, mut value) = (Contained::new(key), Contained::new(value));
         loop {
             if let Some((_, present)) = self.value_in(Scope::Served, hash, &key) {
                 return Some(present);
             }
             self.before_write(Change::Key(&key));
-            value = self.put_if(hash, &key, value, |stripe| {
+            value = self.put_if(hash, &key, value.into_inner(), |stripe| {
                 self.entry_in(Scope::Served, stripe, hash, &key).is_none()
             })?;
         }
@@ -198,23 +211,21 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         let key = Contained::new(key);
         loop {
             let (version, old) = self.value_in(Scope::Served, hash, &key).unzip();
-            let decided = contain(|| match decide(old.as_ref()) {
+            let old = Contained::new(old);
+            let decided = contain(|| match decide((*old).as_ref()) {
                 Op::Put(value) => (Some(value.clone()), Op::Put(value)),
                 op => (None, op),
             });
             let (copy, op) = decided.unwrap_or_else(|panic| self.fail_write(hash, &key, panic));
             if matches!(op, Op::Keep) {
-                return old;
+                return old.into_inner();
             }
             self.before_write(Change::Key(&key));
             let holds = |stripe: &Stripe<K, V>| {
                 self.version_in(Scope::Served, stripe, hash, &key) == version
             };
             let is_done = match op {
-                Op::Put(value) => self
-                    .put_if(hash, &key, value, holds)
-                    .map(Contained::new)
-                    .is_none(),
+                Op::Put(value) => self.put_if(hash, &key, value, holds).is_none(),
                 _ => self.remove_if(hash, &key, holds),
             };
             if is_done {

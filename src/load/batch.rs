@@ -17,7 +17,7 @@ use super::options::Batching;
 use super::run::{Source, begin_in_place, spawn};
 use super::waiter::Waiter;
 use super::waits::Wait;
-use crate::panics::discard;
+use crate::panics::{Contained, discard};
 use crate::runtime::Runtime;
 use crate::sync::Mutex;
 use crate::telemetry::{LoadSpan, Requests};
@@ -62,11 +62,8 @@ impl<K: CacheKey, V: CacheValue> Origin<K, V> {
     }
 
     fn load_all(self: Arc<Self>, keys: Vec<K>) -> LoaderFuture<K, V> {
-        Box::pin(async move {
-            Ok(Rows::Many(
-                self.loader.load_all(&keys).await?.into_iter().collect(),
-            ))
-        })
+        let keys = Contained::new(keys);
+        Box::pin(async move { Ok(Rows::of(self.loader.load_all(&keys).await?)) })
     }
 
     /// Starts a load of several keys, whose callers already have their waiters.
@@ -88,7 +85,7 @@ impl<K: CacheKey, V: CacheValue> Origin<K, V> {
             requests.link(call.span());
             Box::pin(ready(Some(call))) as _
         };
-        spawn(load, runtime, Source::Later(Box::new(later)));
+        spawn(load, runtime, Source::Later(Some(Box::new(later))));
     }
 
     /// Puts a load of one key in the open batch, and returns a waiter for it.
@@ -113,7 +110,7 @@ impl<K: CacheKey, V: CacheValue> Origin<K, V> {
         );
         let wait = is_wanted.then(|| Wait::for_new(id, cx.limiter()));
         let waiter = load
-            .follow(id, now + timeout)
+            .assign_flights(id, now + timeout)
             .map(|waiter| waiter.recorded_as(wait));
         let batch = match &mut *open {
             Some(batch) => {
@@ -160,7 +157,7 @@ impl<K: CacheKey, V: CacheValue> Origin<K, V> {
 
 /// Starts a load of several keys with a call that is made at once. Its callers already have their waiters.
 pub(super) fn start_with<K: CacheKey, V: CacheValue>(
-    load: Load<'_, K, V>,
+    mut load: Load<'_, K, V>,
     runtime: &Runtime,
     requests: Requests,
     make: impl FnOnce(Vec<K>) -> LoaderFuture<K, V>,
@@ -169,16 +166,16 @@ pub(super) fn start_with<K: CacheKey, V: CacheValue>(
         Ok(keys) => keys,
         Err(stop) => return load.complete(Err(stop)),
     };
-    match begin_in_place(load, || runtime.enter(|| make(keys)), false) {
+    match begin_in_place(&mut load, || runtime.enter(|| make(keys)), false) {
         ControlFlow::Break(outcome) => discard(outcome),
-        ControlFlow::Continue((load, call)) => {
+        ControlFlow::Continue(call) => {
             requests.link(call.span());
             spawn(load, runtime, Source::Made(call));
         }
     }
 }
 
-/// The duty to see that one batch leaves, unless it fills first.
+/// Sees that one batch is sent, unless it fills first.
 struct BatchTimer<K: CacheKey, V: CacheValue> {
     origin: Arc<Origin<K, V>>,
     id: LoadId,

@@ -28,7 +28,7 @@ pub(super) struct Asker {
     pub(super) is_bulk: bool,
     /// Its load may be merged with others, and so needs a copy of the key.
     pub(super) may_merge: bool,
-    /// It has not been asked to lead, and is not calling the origin for other keys anyway.
+    /// It may be made to wait for the key's earlier loads.
     pub(super) may_be_held: bool,
 }
 
@@ -41,8 +41,8 @@ pub(super) enum Role<V, L> {
     Held(Waiter<V>),
     /// With the value that is being reloaded.
     Leader(L, Option<V>),
-    /// No load may start. The caller gets the reason, or a stale value.
-    Rejected(Outcome<V>),
+    /// The caller gets a stale value, or the reason why no load may start.
+    Answered(Outcome<V>),
 }
 
 /// A flight that has a new leader.
@@ -100,7 +100,7 @@ pub(super) fn join_or_start<'a, K: CacheKey, V: CacheValue>(
         }
         Role::Hit(answer) => Role::Hit(answer),
         Role::Follower(waiter) => Role::Follower(waiter),
-        Role::Rejected(outcome) => Role::Rejected(outcome),
+        Role::Answered(outcome) => Role::Answered(outcome),
     };
     (role, begin.slow_at)
 }
@@ -155,7 +155,7 @@ impl<K: CacheKey, V: CacheValue> Begin<'_, K, V> {
             .filter(|_| is_miss)
             .and_then(|_| self.stale_if_slow(txn))
         {
-            return Role::Rejected(stale);
+            return Role::Answered(stale);
         }
         if let Some((id, Choice::Join)) = open
             && let Some(flight) = txn.flight_mut(id)
@@ -178,7 +178,7 @@ impl<K: CacheKey, V: CacheValue> Begin<'_, K, V> {
             false => is_miss.then(backoff).flatten(),
         };
         if let Some(error) = refusal.filter(|_| !is_bypass) {
-            return Role::Rejected(stale_or(core, txn, (hash, key), error));
+            return Role::Answered(stale_or(core, txn, (hash, key), error));
         }
         self.lead(txn, open, tags)
     }

@@ -8,6 +8,8 @@ use std::task::Poll;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{StreamExt, TryFutureExt};
 
+use tokio::task::coop::{consume_budget, unconstrained};
+
 use super::batch::{Origin, start_with};
 use super::begin::{Asker, start_refresh};
 use super::call::{LoaderFuture, Rows};
@@ -38,6 +40,7 @@ struct GetAllState<'a, K: CacheKey, V: CacheValue> {
     cx: &'a Arc<LoadContext<K, V>>,
     values: HashMap<K, V>,
     failure: Option<Error>,
+    has_missed: bool,
     requests: Vec<Request<K, V>>,
     /// The flights that it leads, and has yet to start.
     load: Option<Load<'a, K, V>>,
@@ -49,6 +52,7 @@ impl<'a, K: CacheKey, V: CacheValue> GetAllState<'a, K, V> {
             cx,
             values: HashMap::new(),
             failure: None,
+            has_missed: false,
             requests: Vec::new(),
             load: None,
         }
@@ -65,7 +69,12 @@ impl<'a, K: CacheKey, V: CacheValue> GetAllState<'a, K, V> {
         }
     }
 
-    fn finish(self) -> Result<HashMap<K, V>, Error> {
+    /// The whole call takes one unit of tokio's budget. With one for each key, every key that is
+    /// answered at once would be polled again each time that the budget ran out.
+    async fn finish(self) -> Result<HashMap<K, V>, Error> {
+        if self.has_missed {
+            consume_budget().await;
+        }
         self.failure.map_or(Ok(self.values), Err)
     }
 
@@ -117,27 +126,28 @@ impl<'a, K: CacheKey, V: CacheValue> GetAllState<'a, K, V> {
             (Ok(None), _) => return,
             (Ok(Some((load, _))), Ok(_)) => {
                 let id = self.load.as_ref().unwrap_or(&load).id();
-                let waiter = load.follow(id, Tick::NEVER);
+                let waiter = load.assign_flights(id, Tick::NEVER);
                 self.add(load);
                 waiter
                     .map(|waiter| waiter.recorded_as(Some(Wait::for_new(id, self.cx.limiter()))))
                     .into()
             }
-            (Ok(Some((load, _))), Err(kind)) => Started::Done(load.reject(*kind)),
+            (Ok(Some((mut load, _))), Err(kind)) => Started::Done(load.reject(*kind)),
             (Err(panic), _) => Started::Done(Outcome::Failed(Error::panicked(panic))),
         };
-        request.start(started);
+        request.set_started(started);
     }
 
     /// Waits for the requests, and keeps those that must begin again. Returns whether there are any.
     async fn collect(&mut self) -> bool {
         let cx = self.cx;
+        self.has_missed |= !self.requests.is_empty();
         let wait = |mut request: Request<K, V>| async move {
             (poll_fn(|task| request.poll(cx, task)).await, request)
         };
         let mut waits = FuturesUnordered::from_iter(self.requests.drain(..).map(wait));
         while self.failure.is_none()
-            && let Some((reply, mut request)) = waits.next().await
+            && let Some((reply, mut request)) = unconstrained(waits.next()).await
         {
             match reply {
                 Some(reply) => {
@@ -167,8 +177,7 @@ where
     F: Future<Output = Result<Vec<(K, V)>, LoadError>> + Send + 'static,
 {
     let make = |loader: L, keys| {
-        Box::pin(loader(keys).map_ok(|rows| Rows::Many(rows.into_iter().collect())))
-            as LoaderFuture<K, V>
+        Box::pin(loader(keys).map_ok(|rows| Rows::of(rows))) as LoaderFuture<K, V>
     };
     let (mut state, mut loader, mut may_defer) = (GetAllState::new(cx), Some(loader), true);
     state.look_up(keys, cx.runtime().is_ok());
@@ -187,6 +196,7 @@ where
                 let mut slowest = state
                     .requests
                     .iter_mut()
+                    .filter(|request| request.is_leader())
                     .min_by_key(|request| request.slow_at());
                 let is_asked = poll_fn(|task| match deferred.poll(task) {
                     Poll::Ready(()) => Poll::Ready(true),
@@ -200,7 +210,7 @@ where
             }
         }
         if !state.collect().await {
-            return state.finish();
+            return state.finish().await;
         }
         may_defer = false;
     }
@@ -223,7 +233,7 @@ pub(crate) async fn get_all<K: CacheKey, V: CacheValue>(
             origin.start(load, &runtime, Requests::default());
         }
         if !state.collect().await {
-            return state.finish();
+            return state.finish().await;
         }
     }
 }
@@ -239,6 +249,7 @@ async fn get_each<K: CacheKey, V: CacheValue>(
         match after_lookup(cx, (hash, &key), origin, look(cx, hash, &key)) {
             Step::Done(done) => state.record(Some(key), done.map(|(value, (), _)| value)),
             Step::Missed(mut miss) => {
+                state.has_missed = true;
                 miss.begin(cx);
                 let key = Contained::new(key);
                 waits.push(async move { (miss.wait(cx).await, key) });
@@ -246,12 +257,12 @@ async fn get_each<K: CacheKey, V: CacheValue>(
         }
     }
     while state.failure.is_none()
-        && let Some((reply, key)) = waits.next().await
+        && let Some((reply, key)) = unconstrained(waits.next()).await
     {
         state.record(
             Some(key.into_inner()),
             reply.map(|(answer, _)| answer.value),
         );
     }
-    state.finish()
+    state.finish().await
 }

@@ -11,7 +11,7 @@ use crate::clock::Clock;
 use crate::error::{ErrorKind, LoadError};
 use crate::panics::{contain, discard};
 use crate::telemetry::{Ending, LoadSpan};
-use crate::types::{LoadId, Tick};
+use crate::types::{CacheKey, LoadId, Tick};
 
 /// What a loader came back with for one key.
 pub(crate) enum Loaded<V> {
@@ -28,6 +28,12 @@ pub(crate) enum Loaded<V> {
 pub(crate) enum Rows<K, V> {
     One(Loaded<V>),
     Many(HashMap<K, V>),
+}
+
+impl<K: CacheKey, V> Rows<K, V> {
+    pub(super) fn of(pairs: Vec<(K, V)>) -> Self {
+        Self::Many(pairs.into_iter().collect())
+    }
 }
 
 pub(super) type LoadResult<K, V> = Result<Rows<K, V>, LoadError>;

@@ -10,8 +10,10 @@ use crate::coherence::Validity;
 use crate::core::Core;
 use crate::error::{Error, ErrorKind, LoadError, OldValue};
 use crate::panics::{Contained, Panic, contain, discard};
-use crate::store::{Delays, EntryTxn, FailedKey, Flight, FlightLatch, NewEntry, Stripe};
-use crate::types::{Answer, CacheKey, CacheValue, EntryMeta, FlightId, KeyHash, Nanos, Outcome};
+use crate::store::{Delays, EntryTxn, FailedKey, Flight, FlightLatch, Leader, NewEntry, Stripe};
+use crate::types::{
+    Answer, CacheKey, CacheValue, EntryMeta, FlightId, KeyHash, Nanos, Outcome, RunOn,
+};
 use crate::values::RemovalCause;
 
 /// A failed refresh is retried after a quarter of the entry's age, within these limits: soon
@@ -20,35 +22,58 @@ const RETRY_SOONEST: Nanos = Nanos::from_millis(100);
 const RETRY_LATEST: Nanos = Nanos::from_millis(30_000);
 const RETRY_SHARE_OF_AGE: u64 = 4;
 
-/// Ends a flight with its load's result. `key` is needed only in a cache with rules.
-///
-/// Returns the outcome, and the latch that it must be put in if anybody has waited.
+/// Where the caller who leads a load gets its outcome.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum LeaderWaits {
+    /// From the call that ends it.
+    InPlace,
+    /// From the flight's latch, if it is still there.
+    OnLatch,
+}
+
+/// How a flight ended.
+pub(super) struct Ended<V> {
+    /// For a leader who waits in place.
+    pub(super) outcome: Contained<Option<Outcome<V>>>,
+    pub(super) had_callers: bool,
+}
+
+/// Ends a flight with its load's result, and tells its callers. `key` is needed only with rules.
 #[inline]
 pub(super) fn complete<K: CacheKey, V: CacheValue>(
     cx: &Arc<LoadContext<K, V>>,
-    id: FlightId,
-    key: Option<&K>,
+    (id, key): (FlightId, Option<&K>),
     result: Result<Loaded<V>, LoadError>,
-) -> (Outcome<V>, Option<Arc<FlightLatch<V>>>) {
+    leader: LeaderWaits,
+) -> Ended<V> {
+    let ended = Ended {
+        outcome: Contained::new(None),
+        had_callers: false,
+    };
     let mut end = End {
         cx,
         id,
+        leader,
         flight: None,
         latch: None,
         held: None,
+        ended,
     };
-    let outcome = match result {
-        Ok(loaded) => contain(|| end.succeed(key, loaded))
-            .and_then(|outcome| outcome)
-            .map_err(LoadError::panicked),
-        Err(failure) => Err(failure),
-    };
-    let outcome = outcome.unwrap_or_else(|failure| end.fail(failure));
-    discard(end.flight);
+    let stored = result.and_then(|loaded| {
+        contain(|| end.succeed(key, loaded))
+            .and_then(|stored| stored)
+            .map_err(LoadError::panicked)
+    });
+    if let Err(failure) = stored {
+        end.fail(failure);
+    }
+    if end.flight.is_some() {
+        discard(end.flight);
+    }
     if let Some(held) = end.held {
         release(cx, held);
     }
-    (outcome, end.latch)
+    end.ended
 }
 
 /// The answer for a key that could not be loaded: its expired value, if that may be served.
@@ -87,10 +112,12 @@ pub(super) fn stale_for_flight<K: CacheKey, V: CacheValue>(
 struct End<'a, K, V> {
     cx: &'a LoadContext<K, V>,
     id: FlightId,
+    leader: LeaderWaits,
     flight: Option<Flight<K, V>>,
     latch: Option<Arc<FlightLatch<V>>>,
     /// The flight that was waiting for this one to end.
     held: Option<FlightId>,
+    ended: Ended<V>,
 }
 
 impl<K: CacheKey, V: CacheValue> End<'_, K, V> {
@@ -102,39 +129,56 @@ impl<K: CacheKey, V: CacheValue> End<'_, K, V> {
         };
         let (flight, hash) = (self.flight.insert(flight), self.id.hash);
         self.latch = flight.take_latch();
-        if flight.is_fenced() {
+        // A thread has no permit to free.
+        if flight.is_fenced() && flight.leader() != Leader::Running(RunOn::Thread) {
             self.held = txn.flights().held(hash);
         }
         flight.may_store() && txn.writes().last(hash, |key| key == flight.key()).is_none()
     }
 
+    /// Tells the callers. It comes before any listener, which may be slow, or wait for one of them.
     #[inline]
-    fn succeed(&mut self, key: Option<&K>, loaded: Loaded<V>) -> Result<Outcome<V>, Panic> {
+    fn announce(&mut self, outcome: Outcome<V>) {
+        let Some(latch) = self.latch.take() else {
+            self.ended.outcome.get_or_insert(outcome);
+            return;
+        };
+        self.ended.had_callers = latch.state().has_callers();
+        *self.ended.outcome = (self.leader == LeaderWaits::InPlace).then(|| outcome.share());
+        latch.set(outcome);
+    }
+
+    #[inline]
+    fn succeed(&mut self, key: Option<&K>, loaded: Loaded<V>) -> Result<(), Panic> {
         let (core, hash) = (self.cx.core(), self.id.hash);
         let is_same = matches!(loaded, Loaded::Same(_));
         #[cfg(feature = "redis")]
         let mut age = None;
         let value = Contained::new(match loaded {
             Loaded::New(value) | Loaded::Same(value) => value,
-            Loaded::Uncached(value) => return Ok(self.uncached(value)),
+            Loaded::Uncached(value) => {
+                self.uncached(value);
+                return Ok(());
+            }
             #[cfg(feature = "redis")]
             Loaded::Shared(value, its_age) => {
                 age = Some(*its_age);
                 value
             }
         });
-        let copy = Contained::new(V::clone(&value));
-        let mut store = |txn: &mut EntryTxn<K, V>, value: V, mut entry: NewEntry| {
-            let value = Contained::new(value);
-            let may_store = self.take_flight(txn);
+        let mut copy = Contained::new(Some(V::clone(&value)));
+        let store = move |txn: &mut EntryTxn<K, V>, value: V, mut entry: NewEntry| {
+            txn.prefetch(hash);
+            let (value, end) = (Contained::new(value), self);
+            let may_store = end.take_flight(txn);
             #[cfg(feature = "redis")]
             if let Some(age) = age {
                 entry.meta.deadlines = core.rules().backdate(entry.meta.deadlines, age);
             }
             let meta = entry.meta;
-            let Some(flight) = self.flight.take_if(|_| may_store) else {
+            let Some(flight) = end.flight.take_if(|_| may_store) else {
                 txn.discard(value);
-                return meta;
+                return (end, meta);
             };
             core.restore_gate().note_write();
             entry.validity = Validity::since(flight.began());
@@ -144,39 +188,43 @@ impl<K: CacheKey, V: CacheValue> End<'_, K, V> {
             } else {
                 txn.put(hash, key, value, entry)
             }
-            meta
+            (end, meta)
         };
-        let meta = match key.filter(|_| core.has_rules()) {
-            Some(key) => core.write_value(hash, key, value.into_inner(), store)?,
-            None => {
-                let entry = core.plain_entry();
-                core.write(hash, |txn| store(txn, value.into_inner(), entry))
+        let announce = |(end, meta): (&mut Self, EntryMeta)| {
+            if let Some(value) = copy.take() {
+                end.announce(Outcome::Fresh(Answer { value, meta }));
             }
         };
-        Ok(Outcome::Fresh(Answer {
-            value: copy.into_inner(),
-            meta,
-        }))
+        if let Some(key) = key.filter(|_| core.has_rules()) {
+            return core.write_value((hash, key), value.into_inner(), store, announce);
+        }
+        let entry = core.plain_entry();
+        core.write_then(hash, |txn| store(txn, value.into_inner(), entry), announce);
+        Ok(())
     }
 
     #[cold]
-    fn uncached(&mut self, value: V) -> Outcome<V> {
-        let (core, value) = (self.cx.core(), Contained::new(value));
-        core.write(self.id.hash, |txn| {
+    fn uncached(&mut self, value: V) {
+        let (core, hash, value) = (self.cx.core(), self.id.hash, Contained::new(value));
+        let remove = |txn: &mut EntryTxn<K, V>| {
             let may_store = self.take_flight(txn);
             if let Some(flight) = self.flight.as_ref().filter(|_| may_store) {
-                txn.fence_load(self.id.hash, |key| key == flight.key());
+                txn.fence_load(hash, |key| key == flight.key());
             }
             self.remove_old_value(txn, may_store);
+            self
+        };
+        let meta = EntryMeta::uncached(core.now());
+        core.write_then(hash, remove, |end| {
+            end.announce(Outcome::Fresh(Answer {
+                value: value.into_inner(),
+                meta,
+            }))
         });
-        Outcome::Fresh(Answer {
-            value: value.into_inner(),
-            meta: EntryMeta::uncached(core.now()),
-        })
     }
 
     /// A fenced load cannot speak for a value that a write has since stored. But one that is expired
-    /// or marked must not outlive the news that the key's old value is wrong.
+    /// or marked must go, now that the key's old value is known to be wrong.
     fn remove_old_value(&self, txn: &mut EntryTxn<K, V>, may_store: bool) {
         let (core, now) = (self.cx.core(), self.cx.core().now());
         if may_store {
@@ -192,41 +240,41 @@ impl<K: CacheKey, V: CacheValue> End<'_, K, V> {
     }
 
     #[cold]
-    fn fail(&mut self, failure: LoadError) -> Outcome<V> {
-        let (core, hash) = (self.cx.core(), self.id.hash);
-        let mut outcome = Outcome::Failed(failure.error.clone());
-        let mut failed = Contained::new(None);
-        let ended = contain(|| {
-            core.write(hash, |txn| {
+    fn fail(&mut self, failure: LoadError) {
+        let (core, hash, failure) = (self.cx.core(), self.id.hash, Contained::new(failure));
+        let (mut failed, mut outcome) = (Contained::new(None), Contained::new(None));
+        let record = |txn: &mut EntryTxn<K, V>| {
+            let recorded = contain(|| {
                 let may_store = self.take_flight(txn);
                 match (failure.old_value, &self.flight) {
                     (OldValue::Keep, Some(flight)) => {
-                        outcome = stale_or(core, txn, (hash, flight.key()), failure.error.clone())
+                        *outcome = Some(stale_or(
+                            core,
+                            txn,
+                            (hash, flight.key()),
+                            failure.error.clone(),
+                        ))
                     }
                     _ => self.remove_old_value(txn, may_store),
                 }
-                if let Some((key, tags)) = self.flight.take_if(|_| may_store).map(Flight::into_key)
-                {
-                    let (key, error, has_entry) = (Some(key), None, false);
+                if let Some(flight) = self.flight.take_if(|_| may_store) {
                     self.put_off_next_load(
                         txn,
-                        failed.insert(FailedKey {
-                            hash,
-                            key,
-                            tags,
-                            error,
-                            has_entry,
-                        }),
+                        failed.insert(FailedKey::new(hash, flight.into_key())),
                         &failure,
                     );
                 }
             });
+            (self, &mut outcome, recorded)
+        };
+        core.write_then(hash, record, |(end, outcome, recorded)| {
+            end.announce(match recorded {
+                Ok(()) => outcome
+                    .take()
+                    .unwrap_or_else(|| Outcome::Failed(failure.error.clone())),
+                Err(panic) => Outcome::Failed(Error::panicked(panic)),
+            });
         });
-        discard(failure);
-        ended.map_or_else(
-            |panic| Outcome::Failed(Error::panicked(panic)),
-            |()| outcome,
-        )
     }
 
     /// Starts or lengthens the key's back-off, and puts off its entry's next refresh.

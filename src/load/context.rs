@@ -159,6 +159,12 @@ impl<K, V> LoadContext<K, V> {
         })
     }
 
+    /// Whether the caller is in a task on the runtime that loads run on, as far as is quick to tell.
+    #[inline]
+    pub(super) fn is_on_runtime(&self) -> bool {
+        (self.services.as_ref()).is_some_and(|services| services.scheduler.is_on_runtime())
+    }
+
     /// Starts the maintenance task if it was wanted when no runtime could run it.
     #[inline]
     pub(super) fn revive_task(&self) {

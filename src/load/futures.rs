@@ -24,7 +24,7 @@ use crate::types::{CacheKey, CacheValue, KeyHash};
 struct Fetch<'a, K, V, S, Q, M, L> {
     cx: &'a Arc<LoadContext<K, V>>,
     hasher: &'a S,
-    request: Option<(Q, L)>,
+    arguments: Option<(Q, L)>,
     waiting: Seldom<Box<Miss<K, V, L>>>,
     marker: PhantomData<fn() -> M>,
 }
@@ -55,7 +55,7 @@ impl<'a, K, V, S, Q, M, L> Fetch<'a, K, V, S, Q, M, L> {
         Self {
             cx,
             hasher,
-            request: Some((key, loader)),
+            arguments: Some((key, loader)),
             waiting: Seldom(None),
             marker: PhantomData,
         }
@@ -67,19 +67,19 @@ impl<K: CacheKey, V: CacheValue, S: BuildHasher, Q: Key<K, M>, M, L: KeyLoader<K
 {
     #[inline]
     fn poll(&mut self, task: &mut Context<'_>) -> Poll<Result<V, Error>> {
-        let Some((key, loader)) = self.request.take() else {
+        let Some((key, loader)) = self.arguments.take() else {
             return self.poll_waiting(task);
         };
         let hash = KeyHash::of(&key, self.hasher);
         match look(self.cx, hash, &key) {
             Ok(Some(((value, ()), Freshness::Fresh))) => Poll::Ready(Ok(value)),
-            lookup => self.go_on(task, hash, key, loader, lookup),
+            lookup => self.poll_miss(task, hash, key, loader, lookup),
         }
     }
 
     /// All that a plain hit does not need, kept out of the caller's own code.
     #[inline(never)]
-    fn go_on(
+    fn poll_miss(
         &mut self,
         task: &mut Context<'_>,
         hash: KeyHash,

@@ -1,4 +1,4 @@
-//! The duty to end some flights, which one call of a loader is for.
+//! A `Load`: one call of a loader, and the flights that it must end.
 
 use std::borrow::Cow;
 use std::collections::HashSet;
@@ -8,7 +8,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::call::{Call, LoadResult, Loaded, Rows, until};
-use super::complete::{complete, stale_for_flight};
+use super::complete::{LeaderWaits, complete, stale_for_flight};
 use super::context::LoadContext;
 use super::hand_over::hand_over;
 use super::limiter::{Need, Refusal};
@@ -168,7 +168,13 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
         self.since = match (self.is_wanted(), other.is_wanted()) {
             (true, false) => self.since,
             (false, true) => other.since,
-            _ => self.since.into_iter().chain(other.since).min(),
+            _ =>
+            // `None` is now, and no key's timeout may be cut short by another's earlier wait.
+            {
+                self.since
+                    .zip(other.since)
+                    .map(|(one, other)| one.min(other))
+            }
         };
         if self.cause != other.cause {
             self.cause = LoadCause::Reload;
@@ -185,12 +191,13 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
     #[inline]
     pub(super) fn record_wait(&self) -> Option<Wait> {
         let limiter = self.cx.limiter().filter(|_| self.run_on != RunOn::Thread);
-        self.is_wanted().then(|| Wait::for_new(self.id, limiter))
+        (self.is_wanted() && (limiter.is_some() || LoadId::current().is_some()))
+            .then(|| Wait::for_new(self.id, limiter))
     }
 
     /// Notes that its flights will be ended by `load` by about `timeout`, and makes a waiter for the last.
-    pub(super) fn follow(&self, load: LoadId, timeout: Tick) -> Option<Waiter<V>> {
-        let follow = |&Lead { flight: id, .. }: &Lead<K>| {
+    pub(super) fn assign_flights(&self, load: LoadId, timeout: Tick) -> Option<Waiter<V>> {
+        let assign = |&Lead { flight: id, .. }: &Lead<K>| {
             let (redirected, waiter) = self.cx.core().store().edit(id.hash, |txn| {
                 let flight = txn.flight_mut(id)?;
                 flight.set_timeout(timeout);
@@ -202,7 +209,7 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
             redirected.inspect(|latch| latch.wake_all());
             Some(waiter)
         };
-        self.leads.iter().map(follow).reduce(|_, last| last)?
+        self.leads.iter().map(assign).reduce(|_, last| last)?
     }
 
     /// When the load times out, if it is made at `now` and asks no tier.
@@ -211,8 +218,8 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
     }
 
     /// Gives its flights a new timeout, and returns whether any has a use for a result.
-    pub(super) fn renew(&self, timeout: Tick) -> bool {
-        let renew = |id: FlightId| {
+    pub(super) fn set_timeout(&self, timeout: Tick) -> bool {
+        let set = |id: FlightId| {
             self.cx.core().store().edit(id.hash, |txn| {
                 txn.flight_mut(id).is_some_and(|flight| {
                     flight.set_timeout(timeout);
@@ -220,7 +227,7 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
                 })
             })
         };
-        (self.leads.iter()).fold(false, |any, lead| any | renew(lead.flight))
+        (self.leads.iter()).fold(false, |any, lead| any | set(lead.flight))
     }
 
     /// Gets a permit or a place in the queue, unless it has one.
@@ -273,7 +280,7 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
             if now >= deadline {
                 return Err(Refusal::TimedOut.into());
             }
-            if !self.renew(deadline) {
+            if !self.set_timeout(deadline) {
                 return Err(Stop::Withdrawn);
             }
             if turn.is_some() {
@@ -320,7 +327,7 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
     #[inline]
     pub(super) fn end_call<F: Future<Output = LoadResult<K, V>> + Unpin>(
         &mut self,
-        mut call: Call<F>,
+        call: &mut Call<F>,
         result: LoadResult<K, V>,
     ) -> Result<Rows<K, V>, Stop> {
         let result = call.end(result);
@@ -345,12 +352,14 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
                 metrics.load_ended(ending, took);
             }
         }
-        self.admission = None;
+        if self.admission.is_some() {
+            self.admission = None;
+        }
     }
 
     /// Ends every flight with its part of the result.
-    pub(super) fn complete(mut self, result: Result<Rows<K, V>, Stop>) {
-        let had_callers = self.end_flights(result, |_| None).1;
+    pub(super) fn complete(&mut self, result: Result<Rows<K, V>, Stop>) {
+        let had_callers = self.end_flights(result, LeaderWaits::OnLatch).1;
         if !had_callers && self.run_on == RunOn::Task && self.is_wanted() {
             self.cx.note_abandoned_load();
         }
@@ -358,48 +367,62 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
 
     /// The same, for a leader who is not among the flight's waiters. Returns its outcome.
     #[inline]
-    pub(super) fn complete_in_place(mut self, result: Result<Rows<K, V>, Stop>) -> Outcome<V> {
-        (self.end_flights(result, |outcome| Some(outcome.share())).0).unwrap_or(Outcome::Retry)
+    pub(super) fn complete_in_place(&mut self, result: Result<Rows<K, V>, Stop>) -> Outcome<V> {
+        (self
+            .end_flights(result, LeaderWaits::InPlace)
+            .0
+            .into_inner())
+        .unwrap_or(Outcome::Retry)
     }
 
     /// The same, for a leader who has no way to run it. Other callers ask again.
-    pub(super) fn reject(mut self, kind: ErrorKind) -> Outcome<V> {
+    #[cold]
+    pub(super) fn reject(&mut self, kind: ErrorKind) -> Outcome<V> {
         let outcome = (self.leads.first())
             .map(|lead| stale_for_flight(self.cx.core(), lead.flight, Error::new(kind)));
-        self.end_flights(Err(Stop::Withdrawn), |_| None);
+        self.end_flights(Err(Stop::Withdrawn), LeaderWaits::OnLatch);
         outcome.unwrap_or(Outcome::Retry)
     }
 
-    /// Returns the last outcome, or what `copy` makes of it if waiters take it, and whether any did.
+    /// Returns an outcome for a leader who waits in place, and whether any flight had callers.
     #[inline]
     fn end_flights(
         &mut self,
         result: Result<Rows<K, V>, Stop>,
-        copy: impl Fn(&Outcome<V>) -> Option<Outcome<V>>,
-    ) -> (Option<Outcome<V>>, bool) {
-        self.release(Ending(Some(ErrorKind::Cancelled)));
-        let (mut last, mut had_callers, mut result) = (Contained::new(None), false, Some(result));
-        for lead in std::mem::take(&mut self.leads) {
-            let Some(part) = take_part(&mut result, lead.key.as_deref()) else {
-                hand_over(&self.cx, lead.flight);
+        leader: LeaderWaits,
+    ) -> (Contained<Option<Outcome<V>>>, bool) {
+        if self.stage != Stage::Idle {
+            self.release(Ending(Some(ErrorKind::Cancelled)));
+        }
+        match (result, self.leads.len()) {
+            (Ok(Rows::One(loaded)), 1) => {
+                let Lead { flight, key, .. } = self.leads.swap_remove(0);
+                let ended = complete(&self.cx, (flight, key.as_deref()), Ok(loaded), leader);
+                (ended.outcome, ended.had_callers)
+            }
+            (result, _) => self.end_each(result, leader),
+        }
+    }
+
+    fn end_each(
+        &mut self,
+        result: Result<Rows<K, V>, Stop>,
+        leader: LeaderWaits,
+    ) -> (Contained<Option<Outcome<V>>>, bool) {
+        let (mut last, mut had_callers) = (Contained::new(None), false);
+        for Lead { flight, key, .. } in std::mem::take(&mut self.leads) {
+            let Some(part) = result_for_key(&result, key.as_deref()) else {
+                hand_over(&self.cx, flight);
                 continue;
             };
-            let (outcome, latch) = complete(&self.cx, lead.flight, lead.key.as_deref(), part);
-            last = Contained::new(match latch {
-                Some(latch) => {
-                    had_callers |= latch.state().has_callers();
-                    let own = copy(&outcome);
-                    latch.set(outcome);
-                    own
-                }
-                None => Some(outcome),
-            });
+            let ended = complete(&self.cx, (flight, key.as_deref()), part, leader);
+            (last, had_callers) = (ended.outcome, had_callers || ended.had_callers);
         }
         match result {
-            Some(Ok(Rows::Many(rows))) => rows.into_iter().for_each(discard),
+            Ok(Rows::Many(rows)) => rows.into_iter().for_each(discard),
             rest => discard(rest),
         }
-        (last.into_inner(), had_callers)
+        (last, had_callers)
     }
 
     /// Keeps the flights that `answer` has nothing for, and ends the others.
@@ -410,9 +433,10 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
     ) {
         for lead in std::mem::take(&mut self.leads) {
             match answer() {
-                Some(result) => {
-                    drop(Load::new(&self.cx, lead, self.run_on, None).end_flights(result, |_| None))
-                }
+                Some(result) => drop(
+                    Load::new(&self.cx, lead, self.run_on, None)
+                        .end_flights(result, LeaderWaits::OnLatch),
+                ),
                 None => self.leads.push(lead),
             }
         }
@@ -420,16 +444,11 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
 }
 
 /// One key's part of a load's result, or `None` if the load was withdrawn.
-#[inline]
-fn take_part<K: CacheKey, V: CacheValue>(
-    result: &mut Option<Result<Rows<K, V>, Stop>>,
+fn result_for_key<K: CacheKey, V: CacheValue>(
+    result: &Result<Rows<K, V>, Stop>,
     key: Option<&K>,
 ) -> Option<Result<Loaded<V>, LoadError>> {
-    match result.take_if(|result| matches!(result, Ok(Rows::One(_)))) {
-        Some(Ok(Rows::One(loaded))) => return Some(Ok(loaded)),
-        other => discard(other),
-    }
-    match result.as_ref()? {
+    match result {
         Ok(Rows::Many(rows)) => Some(match contain(|| rows.get(key?).cloned()) {
             Ok(Some(value)) => Ok(Loaded::New(value)),
             Ok(None) => Err(LoadError::new(ErrorKind::Missing).no_stale()),
@@ -449,7 +468,7 @@ impl<K: CacheKey, V: CacheValue> Drop for Load<'_, K, V> {
                 RunOn::Caller => Stop::Withdrawn,
                 RunOn::Task | RunOn::Thread => Stop::Failed(LoadError::new(ErrorKind::Cancelled)),
             };
-            discard(load.end_flights(Err(stop), |_| None));
+            load.end_flights(Err(stop), LeaderWaits::OnLatch);
         }
         if !self.leads.is_empty() {
             cancel(self);

@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::ops::ControlFlow;
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::Context;
 
 use futures_util::{FutureExt, TryFutureExt};
 
@@ -12,7 +13,7 @@ use super::begin::Asker;
 use super::call::{LoadResult, Loaded, Rows};
 use super::context::LoadContext;
 use super::request::{Reply, Request, Started};
-use super::run::{Source, begin_in_place, detach, run};
+use super::run::{Source, begin_in_place, prepare_to_wait, run};
 use super::single::look;
 use crate::error::{Error, ErrorKind, LoadError};
 use crate::key::Key;
@@ -63,32 +64,40 @@ async fn resolve<K: CacheKey, V: CacheValue, F: Future<Output = LoadResult<K, V>
     let mut running = pin!(None);
     let (run_on, mut request, mut make) = (request.run_on(), request, Some(make));
     loop {
-        if let Some((load, _)) = request.begin(cx)? {
+        if let Some((mut load, _)) = request.begin(cx)? {
             let (wait, make) = (load.record_wait(), make.take());
             let started = match make {
                 None => Started::Done(load.reject(ErrorKind::Cancelled)),
-                Some(make) => match begin_in_place(load, || make(&mut request), true) {
+                Some(make) => match begin_in_place(&mut load, || make(&mut request), true) {
                     ControlFlow::Break(outcome) => Started::Done(outcome),
-                    ControlFlow::Continue((mut load, call)) => {
-                        let (deadline, waiter) = detach(&mut load, cx.core().clock().now());
-                        running.set(Some(run(load, Source::Made(call), deadline)));
+                    ControlFlow::Continue(call) => {
+                        let (deadline, waiter) =
+                            prepare_to_wait(&mut load, cx.core().clock().now());
+                        let mut source = Source::Made(call);
+                        running.set(Some(
+                            async move { run(&mut load, &mut source, deadline).await },
+                        ));
                         waiter.map(|waiter| waiter.recorded_as(wait)).into()
                     }
                 },
             };
-            request.start(started);
+            request.set_started(started);
         }
-        let slow_at = request.slow_at();
-        let mut reply = poll_fn(|task| {
+        let mut poll = |request: &mut Request<K, V>, task: &mut Context<'_>| {
             if (running.as_mut().as_pin_mut()).is_some_and(|run| run.poll(task).is_ready()) {
                 running.set(None);
             }
             request.poll(cx, task)
-        });
-        let reply = match run_on {
-            RunOn::Thread => (cx.core().clock().block_until(slow_at, &mut reply))
-                .unwrap_or_else(|| block_on(reply)),
-            _ => reply.await,
+        };
+        let reply = if run_on == RunOn::Thread {
+            let in_time = (cx.core().clock())
+                .block_until(request.slow_at(), poll_fn(|task| poll(&mut request, task)));
+            in_time.unwrap_or_else(|| {
+                request.note_slow();
+                block_on(poll_fn(|task| poll(&mut request, task)))
+            })
+        } else {
+            poll_fn(|task| poll(&mut request, task)).await
         };
         if let Some(reply) = reply {
             return Ok(reply);

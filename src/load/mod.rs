@@ -2,12 +2,13 @@
 //!
 //! There is one way to do it, in four steps:
 //!
-//! 1. A [`request`] is one caller's wish for one key. It looks again, and then joins the key's flight
+//! 1. A [`request`] is one caller's request for one key. It looks again, and then joins the key's flight
 //!    or starts one ([`begin`]).
 //! 2. The caller who starts one gets a [`guard::Load`]. Dropping that ends its flights, whatever
 //!    happens. A single key is a load of one flight; bulk calls and batches merge theirs.
 //! 3. [`run`] takes a load past the tier and the limiter, and polls the loader. Only who polls it
-//!    varies: a task, the caller, or a blocked thread.
+//!    varies: a task, the caller, or a blocked thread. Most loads are first polled once in place, and
+//!    one that is ready then goes straight to step 4.
 //! 4. [`complete`] stores each value and ends its flight, in one transaction.
 //!
 //! [`single`], [`in_caller`] and [`bulk`] are the calls that users make, each a few lines over those

@@ -1,4 +1,4 @@
-//! One caller's wish for one key that it missed. Every call that loads goes through this.
+//! One caller's request for one key that it missed. Every call that loads goes through this.
 
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -84,7 +84,7 @@ impl<K: CacheKey, V: CacheValue> Request<K, V> {
     }
 
     /// Joins the key's flight or starts one, unless it is waiting or has its answer. A leader gets the
-    /// load and the value that it renews, and must then call [`Self::start`].
+    /// load and the value that it renews, and must then call [`Self::set_started`].
     #[inline]
     pub(super) fn begin<'a>(
         &mut self,
@@ -122,14 +122,14 @@ impl<K: CacheKey, V: CacheValue> Request<K, V> {
                 }
             }
             Role::Hit(answer) => (Status::Hit, Started::Done(Outcome::Fresh(answer))),
-            Role::Rejected(outcome) => (Status::Hit, Started::Done(outcome)),
+            Role::Answered(outcome) => (Status::Hit, Started::Done(outcome)),
         };
         (self.status, self.state) = (status, Some(state));
         Ok(None)
     }
 
     #[inline]
-    pub(super) fn start(&mut self, started: Started<V>) {
+    pub(super) fn set_started(&mut self, started: Started<V>) {
         self.state = Some(started);
     }
 
@@ -148,6 +148,20 @@ impl<K: CacheKey, V: CacheValue> Request<K, V> {
 
     pub(super) fn run_on(&self) -> RunOn {
         self.asker.run_on
+    }
+
+    #[inline]
+    pub(super) fn may_merge(&self) -> bool {
+        self.asker.may_merge
+    }
+
+    pub(super) fn is_leader(&self) -> bool {
+        self.status == Status::Loaded
+    }
+
+    /// Has it take a stale value at its next poll, whatever the cache's clock says.
+    pub(super) fn note_slow(&mut self) {
+        self.slow_at = Tick::ZERO;
     }
 
     pub(super) fn slow_at(&self) -> Tick {

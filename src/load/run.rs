@@ -16,68 +16,87 @@ use crate::types::{CacheKey, CacheValue, LoadId, Outcome, RunOn, Tick};
 
 type MakeCall<K, F> = Box<dyn FnOnce(Vec<K>) -> BoxFuture<'static, Option<Call<F>>> + Send>;
 
-/// A load that has its call, and has not ended.
-type Unfinished<'a, K, V, F> = (Load<'a, K, V>, Call<F>);
-
 /// A loader's call.
 pub(super) enum Source<K, F> {
     Made(Call<F>),
     /// To be made for the keys that the tier lacks. `None` means that it cannot be after all.
-    Later(MakeCall<K, F>),
+    Later(Option<MakeCall<K, F>>),
 }
 
 /// `deadline` is the one that it has if it asks no tier.
+///
+/// It borrows its arguments, as a future would hold any that it owned twice, and a task is copied often.
 pub(super) async fn run<K: CacheKey, V: CacheValue, F>(
-    mut load: Load<'_, K, V>,
-    source: Source<K, F>,
-    mut deadline: Tick,
+    load: &mut Load<'_, K, V>,
+    source: &mut Source<K, F>,
+    deadline: Tick,
 ) where
     F: Future<Output = LoadResult<K, V>> + Unpin,
 {
-    let leases = look_up(&mut load).await;
+    if load.uses_tier() {
+        return Box::pin(run_with_tier(load, source)).await;
+    }
+    let result = call_origin(load, source, deadline).await;
+    load.complete(result);
+}
+
+async fn run_with_tier<K: CacheKey, V: CacheValue, F>(
+    load: &mut Load<'_, K, V>,
+    source: &mut Source<K, F>,
+) where
+    F: Future<Output = LoadResult<K, V>> + Unpin,
+{
+    let leases = look_up(load).await;
     if load.leads().is_empty() {
         return;
     }
-    let result = call_origin(&mut load, source, &mut deadline).await;
-    leases.write_back(&load, &result).await;
+    let loading = async {
+        if let Source::Later(make) = source
+            && let Some(make) = make.take()
+        {
+            *source = Source::Made(make(load.keys()?).await.ok_or(Stop::Withdrawn)?);
+        }
+        // Trouble in the tier must never fail a read, so its time has not counted.
+        let now = load.cx().core().clock().now();
+        let deadline = now + load.cx().options().timeout();
+        load.set_timeout(deadline + load.cx().shared_values().longest_wait());
+        load.request_permit()?;
+        load.time_from(now);
+        call_origin(load, source, deadline).await
+    };
+    let result = loading.await;
+    leases.write_back(load, &result).await;
     load.complete(result);
 }
 
 async fn call_origin<K: CacheKey, V: CacheValue, F>(
     load: &mut Load<'_, K, V>,
-    source: Source<K, F>,
-    deadline: &mut Tick,
+    source: &mut Source<K, F>,
+    deadline: Tick,
 ) -> Result<Rows<K, V>, Stop>
 where
     F: Future<Output = LoadResult<K, V>> + Unpin,
 {
-    let mut call = match source {
-        Source::Made(call) => call,
-        Source::Later(make) => make(load.keys()?).await.ok_or(Stop::Withdrawn)?,
+    let Source::Made(call) = source else {
+        return Err(Stop::Withdrawn);
     };
-    if load.uses_tier() {
-        // Trouble in the tier must never fail a read, so its time has not counted.
-        let now = load.cx().core().clock().now();
-        *deadline = now + load.cx().options().timeout();
-        load.request_permit()?;
-        load.time_from(now);
-    }
-    let result = match load.wait_for_permit(*deadline).await {
-        Ok(deadline) => call.run_until(load.cx().core().clock(), deadline).await,
-        Err(Stop::Failed(refusal)) => Err(refusal),
+    let deadline = match load.wait_for_permit(deadline).await {
+        Ok(deadline) => deadline,
+        Err(Stop::Failed(refusal)) => return load.end_call(call, Err(refusal)),
         Err(Stop::Withdrawn) => return Err(Stop::Withdrawn),
     };
+    let result = call.run_until(load.cx().core().clock(), deadline).await;
     load.end_call(call, result)
 }
 
 /// Asks for a permit and makes the loader's call, and breaks if that ends the load. It also polls
 /// the call once if it `may_poll`, as one that is ready at once needs no task, timer or latch.
 #[inline(always)]
-pub(super) fn begin_in_place<'a, K: CacheKey, V: CacheValue, F>(
-    mut load: Load<'a, K, V>,
+pub(super) fn begin_in_place<K: CacheKey, V: CacheValue, F>(
+    load: &mut Load<'_, K, V>,
     make: impl FnOnce() -> F,
     may_poll: bool,
-) -> ControlFlow<Outcome<V>, Unfinished<'a, K, V, F>>
+) -> ControlFlow<Outcome<V>, Call<F>>
 where
     F: Future<Output = LoadResult<K, V>> + Unpin,
 {
@@ -92,20 +111,20 @@ where
     if ((may_poll && load.is_running()) || (call.has_failed() && !load.uses_tier()))
         && let Poll::Ready(result) = call.poll(&mut Context::from_waker(Waker::noop()))
     {
-        let result = load.end_call(call, result);
+        let result = load.end_call(&mut call, result);
         return ControlFlow::Break(load.complete_in_place(result));
     }
-    ControlFlow::Continue((load, call))
+    ControlFlow::Continue(call)
 }
 
 /// Notes that a load will take a while. Returns its deadline, and a waiter for its last flight.
-pub(super) fn detach<K: CacheKey, V: CacheValue>(
+pub(super) fn prepare_to_wait<K: CacheKey, V: CacheValue>(
     load: &mut Load<'_, K, V>,
     now: Tick,
 ) -> (Tick, Option<Waiter<V>>) {
     load.time_from(now);
     let (deadline, cx) = (load.deadline(now), load.cx());
-    let waiter = load.follow(load.id(), deadline + cx.shared_values().longest_wait());
+    let waiter = load.assign_flights(load.id(), deadline + cx.shared_values().longest_wait());
     // The caller may be on another executor, with no timers to time it by.
     let has_timers =
         load.run_on() == RunOn::Task || cx.core().clock().is_manual() || caller_has_timers();
@@ -116,36 +135,49 @@ pub(super) fn detach<K: CacheKey, V: CacheValue>(
 pub(super) fn spawn<K: CacheKey, V: CacheValue>(
     mut load: Load<'_, K, V>,
     runtime: &Runtime,
-    source: Source<K, LoaderFuture<K, V>>,
+    mut source: Source<K, LoaderFuture<K, V>>,
 ) -> Option<Waiter<V>> {
     let now = runtime.enter(|| load.cx().core().clock().now());
-    let (deadline, waiter) = detach(&mut load, now);
+    let (deadline, waiter) = prepare_to_wait(&mut load, now);
     // Only a cache that is being dropped ends a flight behind its load's back.
     let own_latch = waiter
         .as_ref()
         .filter(|_| !load.uses_tier())
         .map(Waiter::latch);
     let cancelled = own_latch.unwrap_or(load.cx().dropped()).clone().watch();
-    let load = load.into_owned();
-    runtime.spawn(async move { _ = select(pin!(run(load, source, deadline)), cancelled).await });
+    let mut load = load.into_owned();
+    runtime.spawn(async move {
+        _ = select(pin!(run(&mut load, &mut source, deadline)), cancelled).await
+    });
     waiter
 }
 
 /// Starts a load that the cache owns. If a caller waits for it, it may end in place.
+///
+/// With no `runtime`, the caller is on the right one, which is found only if the load needs a task.
 #[inline]
 pub(super) fn start_in_task<K: CacheKey, V: CacheValue>(
-    load: Load<'_, K, V>,
-    runtime: &Runtime,
+    mut load: Load<'_, K, V>,
+    runtime: Option<Runtime>,
     make: impl FnOnce() -> LoaderFuture<K, V>,
 ) -> Started<V> {
     let wait = load.record_wait();
     // A chain of loaders that each ran inside the last would overflow the stack.
-    let may_poll = load.is_wanted() && runtime.is_current() && LoadId::current().is_none();
-    match begin_in_place(load, || runtime.enter(make), may_poll) {
-        ControlFlow::Break(outcome) => Started::Done(outcome),
-        ControlFlow::Continue((load, call)) => {
-            let waiter = spawn(load, runtime, Source::Made(call));
-            waiter.map(|waiter| waiter.recorded_as(wait)).into()
-        }
+    let may_poll = load.is_wanted()
+        && runtime.as_ref().is_none_or(Runtime::is_current)
+        && LoadId::current().is_none();
+    let make = || match &runtime {
+        Some(runtime) => runtime.enter(make),
+        None => make(),
+    };
+    let call = match begin_in_place(&mut load, make, may_poll) {
+        ControlFlow::Break(outcome) => return Started::Done(outcome),
+        ControlFlow::Continue(call) => call,
+    };
+    match runtime.map_or_else(|| load.cx().runtime(), Ok) {
+        Ok(runtime) => spawn(load, &runtime, Source::Made(call))
+            .map(|waiter| waiter.recorded_as(wait))
+            .into(),
+        Err(kind) => Started::Done(load.reject(kind)),
     }
 }

@@ -168,32 +168,44 @@ impl<K: CacheKey, V: CacheValue, L: KeyLoader<K, V>> Miss<K, V, L> {
             Ok(None) => return,
             Err(panic) => Started::Done(Outcome::Failed(Error::panicked(panic))),
         };
-        self.request.start(started);
+        self.request.set_started(started);
     }
 
     #[inline]
-    fn lead(&mut self, load: Load<'_, K, V>, old: Option<V>) -> Started<V> {
-        let (runtime, loader) = match (load.cx().runtime(), self.loader.take()) {
+    fn lead(&mut self, mut load: Load<'_, K, V>, old: Option<V>) -> Started<V> {
+        // Finding the runtime writes to a count that all its threads share.
+        let is_plain = !load.uses_tier() && !self.request.may_merge() && load.cx().is_on_runtime();
+        let (runtime, loader) = match (
+            (!is_plain).then(|| load.cx().runtime()).transpose(),
+            self.loader.take(),
+        ) {
             (Ok(runtime), Some(loader)) => (runtime, loader),
             (runtime, _) => {
                 return Started::Done(load.reject(runtime.err().unwrap_or(ErrorKind::Cancelled)));
             }
         };
-        if self.may_defer && load.uses_tier() {
-            let make = |loader: L, mut keys: Vec<K>| {
-                keys.pop()
-                    .map_or_else(|| Box::pin(pending()) as _, |key| loader.start(key, None))
-            };
-            let wait = load.record_wait();
-            let (deferred, waiter): (_, Option<Waiter<V>>) =
-                DeferredLoader::start(load, runtime, loader, make);
-            self.deferred = Some(Box::new(deferred));
-            return waiter.map(|waiter| waiter.recorded_as(wait)).into();
+        match runtime {
+            Some(runtime) if self.may_defer && load.uses_tier() => {
+                self.defer(load, runtime, loader)
+            }
+            _ => match self.request.take_key() {
+                Some(key) => start(load, runtime, loader, key, old),
+                None => Started::Done(load.reject(ErrorKind::Cancelled)),
+            },
         }
-        match self.request.take_key() {
-            Some(key) => start(load, &runtime, loader, key, old),
-            None => Started::Done(load.reject(ErrorKind::Cancelled)),
-        }
+    }
+
+    #[cold]
+    fn defer(&mut self, load: Load<'_, K, V>, runtime: Runtime, loader: L) -> Started<V> {
+        let make = |loader: L, mut keys: Vec<K>| {
+            keys.pop()
+                .map_or_else(|| Box::pin(pending()) as _, |key| loader.start(key, None))
+        };
+        let wait = load.record_wait();
+        let (deferred, waiter): (_, Option<Waiter<V>>) =
+            DeferredLoader::start(load, runtime, loader, make);
+        self.deferred = Some(Box::new(deferred));
+        waiter.map(|waiter| waiter.recorded_as(wait)).into()
     }
 }
 
@@ -206,7 +218,7 @@ fn is_batched<K, V>(cx: &LoadContext<K, V>, loader: &impl KeyLoader<K, V>) -> bo
 #[inline]
 fn start<K: CacheKey, V: CacheValue>(
     load: Load<'_, K, V>,
-    runtime: &Runtime,
+    runtime: Option<Runtime>,
     loader: impl KeyLoader<K, V>,
     key: K,
     old: Option<V>,
@@ -216,6 +228,7 @@ fn start<K: CacheKey, V: CacheValue>(
         .bulk_origin()
         .filter(|_| load.cause() != LoadCause::Reload)
         && let Some(batching) = load.cx().options().batching()
+        && let Some(runtime) = &runtime
     {
         return origin.add_to_batch(load, runtime, batching).into();
     }
@@ -251,7 +264,7 @@ fn refresh<K: CacheKey, V: CacheValue, M, L: KeyLoader<K, V>>(
             if let Some((load, old)) =
                 start_refresh(cx, (hash, &key), is_batched(cx, &loader), take)
             {
-                start(load, &runtime, loader, key, old);
+                start(load, Some(runtime), loader, key, old);
             }
         }
     });

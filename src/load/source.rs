@@ -7,6 +7,7 @@ use futures_util::TryFutureExt;
 use super::batch::Origin;
 use super::call::{LoadResult, Loaded, LoaderFuture, Rows};
 use crate::error::{ErrorKind, LoadError};
+use crate::panics::Contained;
 use crate::types::{CacheKey, CacheValue};
 use crate::values::Reload;
 
@@ -53,7 +54,8 @@ where
     const WANTS_OLD: bool = true;
 
     fn start(self, key: K, old: Option<V>) -> LoaderFuture<K, V> {
-        let reload = (self.0)(key, old.clone());
+        let old = Contained::new(old);
+        let reload = (self.0)(key, (*old).clone());
         Box::pin(async move { resolve(reload.await?, old) })
     }
 }
@@ -67,20 +69,26 @@ impl<K: CacheKey, V: CacheValue> KeyLoader<K, V> for &Arc<Origin<K, V>> {
     }
 
     fn start(self, key: K, old: Option<V>) -> LoaderFuture<K, V> {
-        let origin = self.clone();
+        let (origin, key, old) = (self.clone(), Contained::new(key), Contained::new(old));
         Box::pin(async move {
-            match old {
-                Some(old) => resolve(origin.loader().reload(&key, &old).await?, Some(old)),
+            match &*old {
+                Some(value) => {
+                    let reload = origin.loader().reload(&key, value).await?;
+                    resolve(reload, old)
+                }
                 None => Ok(Rows::One(Loaded::New(origin.loader().load(&key).await?))),
             }
         })
     }
 }
 
-fn resolve<K, V>(reload: Reload<V>, old: Option<V>) -> LoadResult<K, V> {
+fn resolve<K, V>(reload: Reload<V>, mut old: Contained<Option<V>>) -> LoadResult<K, V> {
     Ok(Rows::One(match reload {
         Reload::Changed(value) => Loaded::New(value),
-        Reload::Unchanged => Loaded::Same(old.ok_or_else(|| LoadError::new(ErrorKind::Missing))?),
+        Reload::Unchanged => Loaded::Same(
+            old.take()
+                .ok_or_else(|| LoadError::new(ErrorKind::Missing))?,
+        ),
         Reload::Uncached(value) => Loaded::Uncached(value),
     }))
 }

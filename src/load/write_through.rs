@@ -149,9 +149,14 @@ impl<K: CacheKey, V: CacheValue> WriteGuard<K, V> {
         }
         let own = value.is_some().then(|| Contained::new(key.clone()));
         (value.into_inner().zip(own)).map_or(Ok(()), |(value, own)| {
-            core.write_value(hash, key, value, |txn, value, entry| {
-                end(txn, Contained::new(Some((own.into_inner(), value, entry))))
-            })
+            core.write_value(
+                (hash, key),
+                value,
+                |txn, value, entry| {
+                    end(txn, Contained::new(Some((own.into_inner(), value, entry))))
+                },
+                |()| (),
+            )
         })
     }
 }

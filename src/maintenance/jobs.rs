@@ -23,6 +23,7 @@ pub(crate) struct Maintenance<K, V> {
 pub(crate) struct CatchUp {
     now: Tick,
     shard: usize,
+    has_fitted: bool,
     sweep: Option<Cursor>,
 }
 
@@ -59,18 +60,24 @@ impl<K: CacheKey, V: CacheValue> Maintenance<K, V> {
                 (self.sweep.as_ref()).map_or(Tick::NEVER, |sweep| sweep.run_paced(store, now))
             }
             Job::PurgeBackoffs => store.purge_backoffs(now, STRIPES_PER_PURGE),
+            Job::Compact if store.compact_one() => now,
+            Job::Compact => Tick::NEVER,
             Job::PublishMetrics => self.reporter.publish_paced(store, now),
         });
     }
 
     /// Does one slice of catching up, and returns whether more remains.
     pub(crate) fn step(&self, store: &Store<K, V>, progress: &mut CatchUp) -> bool {
-        if reclaim(store) {
+        if reclaim(store) || store.compact_one() {
             return true;
         }
         if let Err(shard) = store.expire(progress.now, Precision::Exact, progress.shard, SLICE) {
             progress.shard = shard;
             return true;
+        }
+        if !std::mem::replace(&mut progress.has_fitted, true) {
+            // For a load that has answered its callers, and is still evicting.
+            store.fit_capacity();
         }
         let sweep = self.sweep.as_ref().zip(progress.sweep);
         progress.sweep = sweep.and_then(|(sweep, cursor)| sweep.step(store, cursor));
@@ -84,6 +91,7 @@ impl CatchUp {
         Self {
             now: store.lifetimes().clock().now(),
             shard: 0,
+            has_fitted: store.is_in_callback(),
             // A sweep's own callback or listener must not start another.
             sweep: (!store.is_in_callback()).then(Cursor::default),
         }

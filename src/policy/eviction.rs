@@ -15,14 +15,16 @@ use super::recency::Recency;
 use super::split::Split;
 use super::verdict::Verdict;
 use super::{adaptive, hill_climbing};
-use crate::types::{Address, Slot, Weight};
+use crate::types::{Address, KeyHash, Slot, Weight};
 use crate::values::EvictionPolicy;
 
 /// Entries that one call moves between queues. Only a very heavy entry displaces more, and later
 /// calls move the rest.
 const MOVES_PER_CALL: usize = 256;
+/// A shard gives up to this fraction of its share for one entry. The rest comes from other shards.
+pub(crate) const LOAN_DIVISOR: u64 = 8;
 /// What was learnt is dropped under this fraction of the share. It is begun again at a half.
-const FORGET_SHARE: u128 = 8;
+const FORGET_DIVISOR: u128 = 8;
 
 pub(super) struct Eviction {
     kind: EvictionPolicy,
@@ -39,6 +41,8 @@ pub(super) struct Eviction {
     learner: Option<Learner>,
     /// A heavy candidate that has beaten some victims, and their weight.
     displaced: Option<(Address, Weight)>,
+    /// An entry has been let in that is too heavy for this shard alone to make room for.
+    wants_loan: bool,
     seed: u64,
 }
 
@@ -71,6 +75,7 @@ impl Eviction {
             epochs: Epochs::default(),
             learner: None,
             displaced: None,
+            wants_loan: false,
             seed,
         })
     }
@@ -132,10 +137,13 @@ impl Eviction {
         entries.insert(slot, node, put.weight, self.place_for(put.weight, queue));
         self.count_use(entries, slot);
         self.after_put(entries);
+        self.wants_loan = queue == Place::Protected
+            && self.is_too_much_for_one_shard(Weight(after.0.saturating_sub(before.0)));
     }
 
     #[inline]
     fn after_put(&mut self, entries: &mut Entries) {
+        self.wants_loan = false;
         self.measure(entries);
         // Otherwise an eviction follows, and does this.
         if entries.held() <= self.split.capacity() {
@@ -210,12 +218,25 @@ impl Eviction {
         let earlier = earlier.map_or(0, |(_, sum)| sum.0);
         let displaced = Weight(earlier.saturating_add(entries.weight(victim).0));
         let evicted = self.evict_from(entries, victim, Side::Main);
-        if displaced >= entries.weight(candidate) || entries.held() <= self.split.capacity() {
+        self.wants_loan |= self.is_too_much_for_one_shard(displaced);
+        if self.wants_loan
+            || displaced >= entries.weight(candidate)
+            || entries.held() <= self.split.capacity()
+        {
             entries.move_to(candidate, Place::Probation);
         } else {
             self.displaced = Some((id, displaced));
         }
         evicted
+    }
+
+    #[inline]
+    fn is_too_much_for_one_shard(&self, weight: Weight) -> bool {
+        self.is_weighted && self.nominal < self.total.0 && weight.0 > self.nominal / LOAN_DIVISOR
+    }
+
+    pub(super) fn wants_loan(&self) -> bool {
+        self.wants_loan
     }
 
     #[inline(always)]
@@ -340,7 +361,7 @@ impl Eviction {
 
     /// Gives back the learner's memory, as far as the entries have gone.
     pub(super) fn shrink(&mut self, entries: &Entries) {
-        if entries.held() * FORGET_SHARE < self.split.capacity() {
+        if entries.held() * FORGET_DIVISOR < self.split.capacity() {
             self.learner = None;
         } else if let Some(learner) = self.learner.as_mut().filter(|_| self.is_weighted) {
             learner.shrink(self.full_count);
@@ -375,6 +396,17 @@ impl Eviction {
                 if (from == Place::Oversize) != (to == Place::Oversize) {
                     entries.move_to(slot, to);
                 }
+            }
+        }
+    }
+
+    /// Starts fetching what a new entry will need, and what the eviction after it will.
+    #[inline]
+    pub(super) fn prefetch(&self, entries: &Entries, hash: KeyHash) {
+        if let Some(learner) = &self.learner {
+            learner.prefetch(hash);
+            if let Some(candidate) = entries.front(Place::Window) {
+                learner.prefetch(entries.node(candidate).hash);
             }
         }
     }

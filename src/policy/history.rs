@@ -6,6 +6,7 @@
 
 use super::epoch::ShortEpoch;
 use super::slab::Slab;
+use crate::prefetch::prefetch;
 use crate::types::KeyHash;
 
 /// With four records to a bucket, this makes two records for each entry.
@@ -80,6 +81,14 @@ impl History {
             .zip([fingerprint(hash), departure, used.0])
         {
             *word = (*word << u16::BITS) | u64::from(field);
+        }
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, hash: KeyHash) {
+        if let Some([first, _, last]) = self.buckets.get(self.bucket_of(hash)) {
+            prefetch(first);
+            prefetch(last);
         }
     }
 

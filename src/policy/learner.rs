@@ -12,7 +12,7 @@ use super::popularity::Popularity;
 use super::recency::Recency;
 use super::split::Split;
 use super::verdict::Verdict;
-use crate::types::Weight;
+use crate::types::{KeyHash, Weight};
 use crate::values::EvictionPolicy;
 
 /// What a policy has learnt, beside how popular keys are.
@@ -52,6 +52,15 @@ impl Learner {
             popularity,
             strategy,
         })
+    }
+
+    /// Starts fetching what a new entry will need.
+    #[inline]
+    pub(super) fn prefetch(&self, hash: KeyHash) {
+        self.popularity.prefetch(hash);
+        if let Strategy::Adaptive(adaptive) = &self.strategy {
+            adaptive.history.prefetch(hash);
+        }
     }
 
     /// Learns from a new entry, and says whether the split may have moved.

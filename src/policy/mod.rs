@@ -31,6 +31,7 @@ mod wheel;
 
 pub(crate) use self::census::{Census, Occupant, Queue};
 pub(crate) use self::epoch::Epoch;
+pub(crate) use self::eviction::LOAN_DIVISOR;
 pub(crate) use self::input::{Bound, Put};
 pub(crate) use self::split::WindowShare;
 pub(crate) use self::state::Policy;

@@ -8,6 +8,7 @@
 //! hashing: a new block starts as a copy of the one that stood in for it.
 
 use super::slab::Slab;
+use crate::prefetch::prefetch;
 use crate::types::KeyHash;
 
 /// Sixteen counters for each entry, as in Caffeine.
@@ -152,7 +153,7 @@ impl Sketch {
     #[inline]
     pub(super) fn prefetch(&self, hash: KeyHash) {
         if let Some(block) = self.blocks.get(hash.0 as u32 & (self.wanted - 1)) {
-            std::hint::black_box(block.0[0][0]);
+            prefetch(&block.0[0][0]);
         }
     }
 

@@ -10,7 +10,7 @@ use super::popularity::Popularity;
 use super::recency::Recency;
 use super::split::WindowShare;
 use super::wheel::{Precision, Timer, Wheel};
-use crate::types::{Address, Slot, Tick, Weight};
+use crate::types::{Address, KeyHash, Slot, Tick, Weight};
 use crate::values::EvictionPolicy;
 
 pub(crate) struct Policy {
@@ -44,6 +44,14 @@ impl Policy {
             }
         }
         self.schedule(slot, put.deadline);
+    }
+
+    /// Starts fetching what [`Self::put`] will need for a new key.
+    #[inline]
+    pub(crate) fn prefetch(&self, hash: KeyHash) {
+        if let Some(eviction) = &self.eviction {
+            eviction.prefetch(&self.entries, hash);
+        }
     }
 
     /// Fills a vacant slot at the cold end of `queue`, with no contest for admission.
@@ -143,6 +151,12 @@ impl Policy {
     #[inline]
     pub(crate) fn has_oversize(&self) -> bool {
         self.entries.front(Place::Oversize).is_some()
+    }
+
+    /// Whether its excess should come from other shards: it has one entry, or has let in a heavy one.
+    #[inline]
+    pub(crate) fn wants_loan(&self) -> bool {
+        self.queued() <= 1 || self.eviction.as_ref().is_some_and(Eviction::wants_loan)
     }
 
     /// Takes a new share of the same total.

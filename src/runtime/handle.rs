@@ -71,6 +71,12 @@ pub(crate) fn caller_has_timers() -> bool {
     })
 }
 
+/// Whether this thread is in a task, and the last runtime that it asked about had timers.
+#[inline]
+pub(crate) fn is_in_task_with_timers() -> bool {
+    matches!(PROBED.with(Cell::get), Some((_, true))) && tokio::task::try_id().is_some()
+}
+
 pub(crate) struct Runtimes {
     chosen: Option<Handle>,
     /// Where the cache was built or its task last ran, until that is known to have stopped.

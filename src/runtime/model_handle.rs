@@ -35,6 +35,10 @@ pub(crate) fn caller_has_timers() -> bool {
     false
 }
 
+pub(crate) fn is_in_task_with_timers() -> bool {
+    true
+}
+
 pub(crate) struct Runtimes;
 
 impl Runtimes {

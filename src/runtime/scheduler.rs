@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use futures_util::future::{BoxFuture, select};
 use tokio::runtime::Handle;
 
-use super::handle::{Runtime, Runtimes, yield_now};
+use super::handle::{Runtime, Runtimes, is_in_task_with_timers, yield_now};
 use crate::clock::Clock;
 use crate::error::ErrorKind;
 use crate::store::WakeTask;
@@ -83,6 +83,11 @@ impl Scheduler {
         // Starting the task on a remembered runtime shows whether that is still there.
         self.start();
         self.runtimes.find()
+    }
+
+    #[inline]
+    pub(crate) fn is_on_runtime(&self) -> bool {
+        !self.runtimes.is_chosen() && is_in_task_with_timers()
     }
 
     #[cold]

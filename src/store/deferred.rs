@@ -15,12 +15,12 @@ pub(super) struct Deferred<'a, K: CacheKey, V: CacheValue> {
     /// Most changes remove one value at most.
     first: Option<Notice<K, V>>,
     rest: Option<Box<Rest<K, V>>>,
+    must_wake_task: bool,
 }
 
 struct Rest<K, V> {
     notices: Vec<Notice<K, V>>,
     unused: Vec<Box<dyn Send>>,
-    must_wake_task: bool,
 }
 
 impl<'a, K: CacheKey, V: CacheValue> Deferred<'a, K, V> {
@@ -36,6 +36,7 @@ impl<'a, K: CacheKey, V: CacheValue> Deferred<'a, K, V> {
             local,
             first: None,
             rest: None,
+            must_wake_task: false,
         }
     }
 
@@ -44,8 +45,13 @@ impl<'a, K: CacheKey, V: CacheValue> Deferred<'a, K, V> {
         self.local
     }
 
-    /// Counts a removal, and keeps its notice.
     #[inline]
+    pub(super) fn has_notice(&self) -> bool {
+        self.first.is_some()
+    }
+
+    /// Counts a removal, and keeps its notice.
+    #[inline(always)]
     pub(super) fn notify(&mut self, notice: Notice<K, V>) {
         let counters = &self.local.counters;
         match notice.cause {
@@ -75,9 +81,7 @@ impl<'a, K: CacheKey, V: CacheValue> Deferred<'a, K, V> {
 
     #[inline]
     pub(super) fn request(&mut self, job: Job, time: Tick) {
-        if self.schedule.request(job, time) {
-            self.rest().must_wake_task = true;
-        }
+        self.must_wake_task |= self.schedule.request(job, time);
     }
 
     #[cold]
@@ -86,7 +90,6 @@ impl<'a, K: CacheKey, V: CacheValue> Deferred<'a, K, V> {
             Box::new(Rest {
                 notices: Vec::new(),
                 unused: Vec::new(),
-                must_wake_task: false,
             })
         })
     }
@@ -95,7 +98,7 @@ impl<'a, K: CacheKey, V: CacheValue> Deferred<'a, K, V> {
     fn run(&mut self) {
         let rest = self.rest.take();
         // First, so that maintenance does not wait for a slow listener.
-        if rest.as_ref().is_some_and(|rest| rest.must_wake_task) {
+        if self.must_wake_task {
             self.schedule.wake_task();
         }
         let (notices, unused) = rest
@@ -113,7 +116,7 @@ impl<'a, K: CacheKey, V: CacheValue> Deferred<'a, K, V> {
 impl<K: CacheKey, V: CacheValue> Drop for Deferred<'_, K, V> {
     #[inline]
     fn drop(&mut self) {
-        if self.first.is_some() || self.rest.is_some() {
+        if self.first.is_some() || self.rest.is_some() || self.must_wake_task {
             self.run();
         }
     }

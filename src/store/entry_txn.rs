@@ -6,20 +6,23 @@ use std::ops::{Deref, DerefMut};
 use super::deferred::Deferred;
 use super::notifier::Notice;
 use super::schedule::Job;
-use super::shards::{Excess, ShardGuard};
+use super::shards::{Excess, Fit, ShardGuard};
 use super::state::{Store, unreported_hits};
 use super::stripe_txn::StripeTxn;
 use super::table::{Bucket, EntryRef, NewEntry, Removed};
 use crate::coherence::Validity;
 use crate::panics::contain;
 use crate::policy::{Precision, Put, Timer};
-use crate::types::{Address, CacheKey, CacheValue, EntryMeta, KeyHash, Tick, Weight};
+use crate::types::{Address, CacheKey, CacheValue, EntryMeta, KeyHash, Nanos, Tick, Weight};
 use crate::values::RemovalCause;
 
 /// The steps of the timer wheel that one transaction may take. Most touch no stripe.
 pub(super) const TIMER_STEPS: u32 = 256;
 /// The same, for a write that needs no room.
 const TIMER_STEPS_IN_PASSING: u32 = 4;
+
+/// How soon a compaction is tried again, if a listing was under way.
+const COMPACT_DELAY: Nanos = Nanos::from_millis(1_000);
 
 /// What a transaction could not do under its locks.
 #[derive(Clone, Copy, Default)]
@@ -88,6 +91,14 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
         }
     }
 
+    /// Starts fetching what the policy will need if this key is new.
+    #[inline]
+    pub(crate) fn prefetch(&self, hash: KeyHash) {
+        if let Some(shard) = &self.shard {
+            shard.prefetch(hash);
+        }
+    }
+
     /// Fences a key and stores its value, or refuses one that cannot fit. Either way the old one goes.
     #[inline]
     pub(crate) fn put(&mut self, hash: KeyHash, key: K, value: V, entry: NewEntry) {
@@ -105,9 +116,9 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
         value: V,
         entry: NewEntry,
     ) {
-        let meta = entry.meta;
+        let (meta, now) = (entry.meta, entry.now);
         if meta.weight > self.store.capacity() {
-            return self.refuse(bucket, key, value, meta.deadlines.written);
+            return self.refuse(bucket, key, value, now);
         }
         let slot = match bucket.and_then(|bucket| self.table().at_bucket(bucket)) {
             Some(old) => {
@@ -117,10 +128,10 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
             }
             None => match self.stripe.table.insert(hash, key, value, entry) {
                 Ok(slot) => slot,
-                Err((key, value)) => return self.refuse(None, key, value, meta.deadlines.written),
+                Err((key, value)) => return self.refuse(None, key, value, now),
             },
         };
-        if let Some(put) = self.note_put(Address { slot, hash }, &meta)
+        if let Some(put) = self.schedule_for_put(Address { slot, hash }, &meta, now)
             && let Some(shard) = &mut self.shard
         {
             shard.put(put);
@@ -137,7 +148,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
         };
         self.stripe.table.renew(bucket, &entry);
         self.discard((key, value));
-        if let Some(put) = self.note_put(Address { slot, hash }, &entry.meta)
+        if let Some(put) = self.schedule_for_put(Address { slot, hash }, &entry.meta, entry.now)
             && let Some(shard) = &mut self.shard
         {
             shard.put(put);
@@ -154,11 +165,14 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
         entry: NewEntry,
         queue: crate::policy::Queue,
     ) {
-        let (meta, rehash) = (entry.meta, &self.store.rehash);
-        self.txn.stripe.table.make_room(rehash);
+        let (meta, now, rehash) = (entry.meta, entry.now, &self.store.rehash);
+        if let Err(panic) = contain(|| self.txn.stripe.table.reserve_one(rehash)) {
+            self.discard((key, value));
+            panic.resume();
+        }
         match self.stripe.table.insert(hash, key, value, entry) {
             Ok(slot) => {
-                if let Some(put) = self.note_put(Address { slot, hash }, &meta)
+                if let Some(put) = self.schedule_for_put(Address { slot, hash }, &meta, now)
                     && let Some(shard) = &mut self.shard
                 {
                     shard.restore(put, queue);
@@ -170,9 +184,9 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
 
     /// Asks for the maintenance that a stored entry needs, and returns what the policy must be told.
     #[inline]
-    fn note_put(&mut self, address: Address, meta: &EntryMeta) -> Option<Put> {
+    fn schedule_for_put(&mut self, address: Address, meta: &EntryMeta, now: Tick) -> Option<Put> {
         let (weight, store) = (meta.weight, self.store);
-        (self.follow_up.stored, self.now) = (Some(weight), meta.deadlines.written);
+        (self.follow_up.stored, self.now) = (Some(weight), now);
         if let Some(interval) = store.sweep_interval.filter(|_| self.table().len() == 1) {
             self.txn.deferred.request(Job::Sweep, self.now + interval);
         }
@@ -290,14 +304,18 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
     }
 
     #[inline]
-    fn compact_if_sparse(&mut self) {
-        if self.table().is_sparse() && !self.store.shards.is_pinned() {
+    pub(super) fn compact_if_sparse(&mut self) {
+        if self.table().is_sparse() {
             self.compact();
         }
     }
 
     #[cold]
     fn compact(&mut self) {
+        if self.store.shards.is_pinned() {
+            let later = self.store.lifetimes.clock().now() + COMPACT_DELAY;
+            return self.deferred.request(Job::Compact, later);
+        }
         let (store, shard) = (self.txn.store, &mut self.shard);
         (self.txn.stripe.table).compact(&store.rehash, store.stripes.reserved(), |from, to| {
             shard.iter_mut().for_each(|shard| shard.relocate(from, to));
@@ -365,13 +383,8 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
     /// Takes one step toward fitting the shard's share, and returns what is then still needed.
     /// An expired entry goes first, so that no live one is evicted for room that it holds.
     #[inline]
-    pub(super) fn make_room(&mut self, now: Tick, may_borrow: bool) -> Excess {
-        let excess = |txn: &mut Self| {
-            txn.shard
-                .as_mut()
-                .map_or(Excess::None, |shard| shard.excess(may_borrow))
-        };
-        let needed = excess(self);
+    pub(super) fn evict_one(&mut self, now: Tick, fit: Fit) -> Excess {
+        let needed = self.excess(fit);
         let steps = if needed == Excess::None {
             TIMER_STEPS_IN_PASSING
         } else {
@@ -381,7 +394,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
             && self.expire_within(steps, now, self.store.schedule.precision())
                 == TimerSearch::Removed
         {
-            return excess(self);
+            return self.excess(fit);
         }
         if needed != Excess::Evict {
             return needed;
@@ -389,7 +402,12 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
         if let Some(victim) = self.shard.as_mut().and_then(|shard| shard.evict()) {
             self.on_stripe(victim.hash, |txn| txn.drop_victim(victim, now));
         }
-        excess(self)
+        self.excess(fit)
+    }
+
+    #[inline]
+    fn excess(&mut self, fit: Fit) -> Excess {
+        (self.shard.as_mut()).map_or(Excess::None, |shard| shard.excess(fit))
     }
 
     #[inline]
@@ -405,11 +423,16 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
         }
     }
 
-    /// Makes room for what was stored, if removing one entry does that, and releases the locks.
+    /// Makes room for what was stored, if removing one entry does that. It ends the transaction.
     #[inline]
-    pub(super) fn commit(mut self) -> FollowUp {
+    pub(super) fn finish(&mut self) -> FollowUp {
         if self.follow_up.stored.is_some() {
-            self.follow_up.needs_room = self.make_room(self.now, true) != Excess::None;
+            // A value that was replaced must be dropped before another is removed.
+            let excess = match self.deferred.has_notice() {
+                true => self.excess(Fit::Write),
+                false => self.evict_one(self.now, Fit::Write),
+            };
+            self.follow_up.needs_room = excess != Excess::None;
         }
         if let Some(shard) = &mut self.shard {
             shard.count_hits(unreported_hits(self.txn.deferred.local()));

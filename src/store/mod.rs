@@ -6,12 +6,12 @@
 //!
 //! Every change goes through a [`StripeTxn`] or an [`EntryTxn`], which tells the policy as it goes,
 //! and leaves notices and drops until the locks are released. So the table and the policy always
-//! agree, and there is no backlog of writes to bound.
+//! agree.
 //!
 //! # Locks
 //!
 //! The order is shards, by index, and then stripes. A thread that holds a stripe and no shard waits
-//! for nothing, so one that holds a shard may lock any of that shard's stripes, in any order. Of
+//! for no shard or other stripe, so one that holds a shard may lock any of that shard's stripes, in any order. Of
 //! users' code, only `Hash`, `Eq`, `Key::matches` and `Clone` run under any of them.
 
 mod audit;

@@ -17,8 +17,10 @@ use crate::sync::{
     AtomicBool, AtomicU64, Locked, OnceLock, Ordering, Size, TryLock, cores, spin_until,
 };
 
-/// A revocation costs about as much as this many reads save, for each core that holds a reference.
-const QUIET_READS_PER_CORE: usize = 32;
+/// A bias begins after so many reads with no write: about what its revocation will cost...
+const QUIET_READS: usize = 16;
+/// ...with this many more for each reader that the last one had to visit.
+const QUIET_READS_PER_READER: usize = 4;
 /// Empty slots at the end of a row, so that two threads' slots never share a cache line.
 const SPARE_SLOTS: usize = 6;
 /// Enough that threads seldom share a row, and few enough for a revocation to look through.
@@ -47,6 +49,10 @@ pub(super) struct Readers<T> {
 #[inline]
 fn slot<T>(rows: &Rows<T>, row: ReaderRow, stripe: usize) -> Option<&ReaderSlot<T>> {
     rows.get(row.0)?.get()?.get(stripe)
+}
+
+fn quiet_reads(readers: usize) -> u64 {
+    Size::QuietReads.or(QUIET_READS + QUIET_READS_PER_READER * readers) as u64
 }
 
 impl<T> Readers<T> {
@@ -98,7 +104,7 @@ pub(super) struct ReadBiased<T> {
 
 impl<T> ReadBiased<T> {
     pub(super) fn new(own: T, spare: T, stripe: usize, readers: &Readers<T>) -> Self {
-        let quiet_reads = Size::QuietReads.or(QUIET_READS_PER_CORE * cores().max(4)) as u64;
+        let quiet_reads = quiet_reads(0);
         Self {
             is_biased: false,
             reads_left: AtomicU64::new(quiet_reads),
@@ -142,6 +148,7 @@ impl<T> ReadBiased<T> {
     /// Waits for the reads under way, as taking a write lock would.
     #[cold]
     fn revoke(&mut self) {
+        let mut readers = 0;
         for slot in self
             .rows
             .iter()
@@ -151,8 +158,10 @@ impl<T> ReadBiased<T> {
                 // First, so that a busy reader moves to the lock and leaves its slot free.
                 slot.is_filled.store(false, Ordering::Relaxed);
                 *spin_until(|| slot.table.try_lock()) = None;
+                readers += 1;
             }
         }
+        self.quiet_reads = quiet_reads(readers);
         self.swap();
     }
 

@@ -49,12 +49,13 @@ impl<K, V> Retired<K, V> {
     /// Shows `take` the next piece under the lock, so that `settle` cannot miss its notice.
     pub(super) fn next<T>(&self, take: impl FnOnce(Piece<K, V>) -> T) -> Option<T> {
         let mut contents = self.contents.lock();
-        if let Some((table, cleared)) = contents.tables.front_mut() {
+        while let Some((table, cleared)) = contents.tables.front_mut() {
             if let Some(removed) = table.next() {
                 return Some(take(Piece::Entry(removed, *cleared)));
             }
             contents.tables.pop_front();
-        } else if let Some(policy) = contents.policies.last_mut() {
+        }
+        if let Some(policy) = contents.policies.last_mut() {
             if !policy.release_some() {
                 contents.policies.pop();
             }

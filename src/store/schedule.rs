@@ -28,15 +28,18 @@ pub(crate) enum Job {
     Expire,
     Sweep,
     PurgeBackoffs,
+    /// Compact the tables that could not be when they became sparse.
+    Compact,
     PublishMetrics,
 }
 
 impl Job {
-    pub(crate) const ALL: [Self; 5] = [
+    pub(crate) const ALL: [Self; 6] = [
         Self::Reclaim,
         Self::Expire,
         Self::Sweep,
         Self::PurgeBackoffs,
+        Self::Compact,
         Self::PublishMetrics,
     ];
 }

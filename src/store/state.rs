@@ -9,11 +9,11 @@ use super::schedule::{Schedule, WakeTask};
 use super::shards::{PolicyOptions, Shards};
 use super::stripe::Stripe;
 use super::stripes::{Rehash, Stripes};
-use super::table::{EntryRef, Layout, Table};
+use super::table::{EntryRef, Layout, Stamp, Table};
 use crate::policy::{Bound, Precision};
 use crate::stats::Counters;
 use crate::sync::RwLockReadGuard;
-use crate::types::{KeyHash, Nanos, Weight};
+use crate::types::{KeyHash, Nanos, Slot, Weight};
 
 /// Hits that record nothing still age the policy, so a thread reports in this often.
 const HITS_BETWEEN_REPORTS: u64 = 1_024;
@@ -170,8 +170,8 @@ impl<K, V> Store<K, V> {
     pub(crate) fn hit<D, T>(
         &self,
         hash: KeyHash,
-        find: impl FnOnce(&Table<K, V>) -> Option<(EntryRef<'_, K, V>, D)>,
-        take: impl FnOnce(&EntryRef<'_, K, V>) -> T,
+        find: impl FnOnce(&Table<K, V>) -> Option<(EntryRef<'_, K, V, ()>, D)>,
+        take: impl FnOnce(&EntryRef<'_, K, V, ()>) -> T,
     ) -> Option<(T, D, bool)> {
         let (local, stripe) = (self.local(), self.stripes.index(hash));
         let (taken, found, rare) = self.stripes.view(
@@ -187,7 +187,8 @@ impl<K, V> Store<K, V> {
                     .bump()
                     .is_multiple_of(HITS_BETWEEN_REPORTS)
                     && self.shards.has_recorded(stripe, entry.stamp());
-                let rare = (!is_routine).then(|| self.record_hit(local, stripe, &entry));
+                let rare = (!is_routine)
+                    .then(|| self.record_hit(local, stripe, entry.stamp(), entry.slot()));
                 Some((take(&entry), found, rare))
             },
         )?;
@@ -203,10 +204,11 @@ impl<K, V> Store<K, V> {
         &self,
         local: &Local,
         stripe: usize,
-        entry: &EntryRef<'_, K, V>,
+        stamp: &Stamp,
+        slot: Slot,
     ) -> (AfterHit, bool) {
         let hits = local.counters.hits.get();
-        let after = if self.shards.record_hit(stripe, entry.stamp(), entry.slot()) {
+        let after = if self.shards.record_hit(stripe, stamp, slot) {
             AfterHit::Drain(stripe)
         } else if hits.is_multiple_of(HITS_BETWEEN_REPORTS) {
             // In turn, so that every shard ages alike.
@@ -214,7 +216,7 @@ impl<K, V> Store<K, V> {
         } else {
             AfterHit::Nothing
         };
-        (after, entry.is_marked_stale())
+        (after, stamp.is_marked())
     }
 
     #[inline]

@@ -63,7 +63,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> StripeTxn<'a, 'd, K, V> {
         self.fence_load(hash, is);
     }
 
-    /// The same, but for a write-through.
+    /// As `fence`, but it leaves a running write-through alone.
     #[inline]
     pub(crate) fn fence_load(&mut self, hash: KeyHash, is: impl Fn(&K) -> bool) {
         self.stripe.flights.fence(hash, |flight| is(flight.key()));
@@ -195,7 +195,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> StripeTxn<'a, 'd, K, V> {
             let table = &mut *self.stripe.table;
             let bucket = table.get(hash, &key).map(|entry| entry.bucket());
             if bucket.is_none() {
-                table.make_room(&self.store.rehash);
+                table.reserve_one(&self.store.rehash);
             }
             bucket
         });
@@ -208,7 +208,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> StripeTxn<'a, 'd, K, V> {
         }
     }
 
-    /// Whether the policy need not hear of this replacement, but as a hit: the weight is the same,
+    /// Whether the policy can treat this replacement as a hit: the weight is the same,
     /// and the entry's timer will at worst fire early, and be set again then.
     #[inline]
     pub(super) fn is_like_a_hit(old: &EntryRef<'_, K, V>, new: &EntryMeta) -> bool {
@@ -230,7 +230,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> StripeTxn<'a, 'd, K, V> {
                 meta,
                 shared_key,
             };
-            self.notify(old, RemovalCause::Replaced, entry.meta.deadlines.written);
+            self.notify(old, RemovalCause::Replaced, entry.now);
         }
     }
 

@@ -8,7 +8,7 @@ use super::entry_txn::{EntryTxn, FollowUp, TIMER_STEPS, TimerSearch};
 use super::notifier::Notice;
 use super::retired::Piece;
 use super::schedule::Job;
-use super::shards::Excess;
+use super::shards::{Excess, Fit};
 use super::state::Store;
 use super::stripe_txn::{PURGE_DELAY, StripeTxn};
 use super::table::NewEntry;
@@ -63,11 +63,35 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
         index: usize,
         change: impl FnOnce(&mut EntryTxn<K, V>) -> T,
     ) -> T {
-        let mut deferred = self.deferred();
-        let mut txn = EntryTxn::lock(self, index, &mut deferred);
-        let result = change(&mut txn);
-        let follow_up = txn.commit();
-        drop(deferred);
+        self.transact(index, change, |result| result)
+    }
+
+    /// As `write`, but `then` runs as soon as the locks are released, and before any listener.
+    #[inline]
+    pub(crate) fn write_then<T, U>(
+        &self,
+        hash: KeyHash,
+        change: impl FnOnce(&mut EntryTxn<K, V>) -> T,
+        then: impl FnOnce(T) -> U,
+    ) -> U {
+        self.transact(self.stripes.index(hash), change, then)
+    }
+
+    #[inline]
+    fn transact<T, U>(
+        &self,
+        index: usize,
+        change: impl FnOnce(&mut EntryTxn<K, V>) -> T,
+        then: impl FnOnce(T) -> U,
+    ) -> U {
+        let (result, follow_up) = {
+            let mut deferred = self.deferred();
+            let (changed, follow_up) = {
+                let mut txn = EntryTxn::lock(self, index, &mut deferred);
+                (change(&mut txn), txn.finish())
+            };
+            (then(changed), follow_up)
+        };
         self.follow_up(index, follow_up);
         result
     }
@@ -77,6 +101,7 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
     pub(crate) fn insert(&self, hash: KeyHash, key: K, value: V, entry: NewEntry) {
         let (index, mut deferred) = (self.stripes.index(hash), self.deferred());
         let mut txn = StripeTxn::lock(self, index, &mut deferred);
+        txn.table().prefetch(hash);
         let (key, value, bucket) = txn.fence_and_find(hash, key, value);
         if let Some(bucket) = bucket
             && (txn.table().at_bucket(bucket))
@@ -93,8 +118,10 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
             return self.insert_in_order(hash, key, value, entry);
         };
         let mut txn = EntryTxn::new(shard, txn);
+        txn.prefetch(hash);
         txn.put_at(bucket, hash, key, value, entry);
-        let follow_up = txn.commit();
+        let follow_up = txn.finish();
+        drop(txn);
         drop(deferred);
         self.follow_up(index, follow_up);
     }
@@ -107,7 +134,7 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
     #[inline]
     fn follow_up(&self, stripe: usize, follow_up: FollowUp) {
         if follow_up.needs_room {
-            self.make_room(stripe, true);
+            self.fit_share(stripe, Fit::Write);
         }
         if follow_up.may_reshard {
             self.reshard();
@@ -118,18 +145,18 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
     }
 
     /// Brings a stripe's shard within its share: by taking other shards' spare capacity, by
-    /// evicting, or, if it `may_borrow`, by taking capacity that another shard must then evict for.
+    /// evicting, or by borrowing capacity that another shard must then evict for.
     #[inline(never)]
-    fn make_room(&self, stripe: usize, may_borrow: bool) {
+    fn fit_share(&self, stripe: usize, fit: Fit) {
         loop {
             let now = self.lifetimes.now();
-            match self.write_stripe(stripe, |txn| txn.make_room(now, may_borrow)) {
+            match self.write_stripe(stripe, |txn| txn.evict_one(now, fit)) {
                 Excess::None => return,
                 Excess::Evict => {}
                 Excess::TakeSpare => self.shards.take_spare(stripe),
                 Excess::Borrow => {
                     if let Some(lender) = self.shards.borrow(stripe) {
-                        self.make_room(lender, false);
+                        self.fit_share(lender, Fit::Loan);
                     }
                 }
             }
@@ -139,7 +166,7 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
     #[cold]
     fn reshard(&self) {
         if self.shards.reshard() {
-            (0..self.shards.count()).for_each(|shard| self.make_room(shard, true));
+            (0..self.shards.count()).for_each(|shard| self.fit_share(shard, Fit::Resize));
         }
     }
 
@@ -149,7 +176,7 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
     }
 
     pub(crate) fn fit_capacity(&self) {
-        (0..self.shards.count()).for_each(|shard| self.make_room(shard, true));
+        (0..self.shards.count()).for_each(|shard| self.fit_share(shard, Fit::Resize));
         self.reshard();
     }
 
@@ -163,9 +190,14 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
             txn.fence_many(None);
             stripes.push(txn.stripe);
         }
-        let tables = stripes.iter_mut().map(|stripe| stripe.table.retire());
-        self.retired
-            .add(tables.collect(), self.shards.clear(&mut shards), now);
+        let tables = stripes
+            .iter_mut()
+            .map(|stripe| (stripe.table.len(), stripe.table.retire()));
+        // Only writes pay for reclaiming, so what no write filled must not wait for that.
+        let tables = tables.filter_map(|(len, table)| (len > 0).then_some(table));
+        let mut policies = self.shards.clear(&mut shards);
+        policies.retain(|policy| policy.len() > 0);
+        self.retired.add(tables.collect(), policies, now);
         deferred.request(Job::Reclaim, Tick::ZERO);
     }
 
@@ -242,6 +274,20 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
             next = next.min(due(index));
         }
         next.max(now + PURGE_DELAY)
+    }
+
+    /// Compacts one sparse table, and returns whether there was one.
+    pub(crate) fn compact_one(&self) -> bool {
+        let compactions = |index| Some(self.stripe(index)?.table().compactions());
+        let is_sparse = |&index: &usize| {
+            self.stripe(index)
+                .is_some_and(|stripe| stripe.table().is_sparse())
+        };
+        self.stripes.indices().find(is_sparse).is_some_and(|index| {
+            let before = compactions(index);
+            self.write_stripe(index, |txn| txn.compact_if_sparse());
+            compactions(index) != before
+        })
     }
 
     /// Runs users' callbacks as a listener's are run, so that the cache can tell that it is in one.

@@ -70,7 +70,7 @@ fn g13_memory_returns_after_set_max_capacity_on_a_cache_that_has_been_evicting()
 
 #[test]
 fn g13_memory_returns_after_invalidate() {
-    for builder in [bounded(), bounded().unbounded()] {
+    for builder in [bounded(), Cache::builder().unbounded()] {
         assert_memory_returns(builder, |cache| {
             (FEW..ENTRIES).for_each(|key| _ = cache.invalidate(key));
         });
@@ -160,7 +160,7 @@ fn g13_an_empty_cache_is_small_whatever_its_bound() {
     for (case, builder) in [
         ("weighted", weighted()),
         ("weighted and huge", weighted().max_capacity(u64::MAX)),
-        ("unbounded", bounded().unbounded()),
+        ("unbounded", Cache::builder().unbounded()),
     ] {
         let mut cache = None;
         let bytes = growth(|| cache = builder.build().ok());

@@ -73,7 +73,11 @@ impl<K: CacheKey, V: CacheValue, L> DeferredLoader<K, V, L> {
                 }
             }) as _
         };
-        let waiter = spawn(load, &deferred.runtime, Source::Later(Box::new(later)));
+        let waiter = spawn(
+            load,
+            &deferred.runtime,
+            Source::Later(Some(Box::new(later))),
+        );
         (deferred, waiter)
     }
 }

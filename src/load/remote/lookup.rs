@@ -21,13 +21,7 @@ pub(in crate::load) async fn look_up<K: CacheKey, V: CacheValue>(
     load: &mut Load<'_, K, V>,
 ) -> Leases<V> {
     let mut leases = Vec::new();
-    let Some(store) = load
-        .cx()
-        .shared_values()
-        .0
-        .as_ref()
-        .filter(|_| load.uses_tier())
-    else {
+    let Some(store) = load.cx().shared_values().0.as_ref() else {
         return Leases(leases);
     };
     let (cx, leads, is_wanted) = (&**load.cx(), load.leads(), load.is_wanted());
@@ -105,12 +99,12 @@ impl<V: CacheValue> Leases<V> {
             .collect::<Vec<_>>();
         while !leased.is_empty() && cx.core().clock().now() < enough {
             let some = leased.split_off(leased.len().saturating_sub(WRITES_AT_ONCE));
-            // Boxed, so that the task of a load with no tier is small.
+
             let writes = Vec::from_iter(
                 some.into_iter()
-                    .map(|(lead, lease)| Box::pin(write_one(cx, lead, lease, result))),
+                    .map(|(lead, lease)| write_one(cx, lead, lease, result)),
             );
-            Box::pin(join_all(writes)).await;
+            join_all(writes).await;
         }
     }
 }

@@ -37,6 +37,18 @@ pub(crate) struct FailedKey<K> {
     pub(crate) has_entry: bool,
 }
 
+impl<K> FailedKey<K> {
+    pub(crate) fn new(hash: KeyHash, (key, tags): (K, Tags)) -> Self {
+        Self {
+            hash,
+            key: Some(key),
+            tags,
+            error: None,
+            has_entry: false,
+        }
+    }
+}
+
 struct Backoff<K> {
     key: K,
     hash: KeyHash,

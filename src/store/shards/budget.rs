@@ -1,14 +1,13 @@
 //! Moves capacity between shards.
 
 use super::set::{ShardGuard, Shards};
+use crate::policy::LOAN_DIVISOR;
 use crate::sync::Ordering;
 
 /// A shard compares itself with another each time this fraction of its entries has been evicted.
-const COMPARE_SHARE: u32 = 4;
+const COMPARE_DIVISOR: u32 = 4;
 /// A lender has more entries than the borrower by this fraction, and by this many: more than chance.
 const IMBALANCE: u32 = 8;
-/// For a heavy entry, each lender gives about this fraction, so that none is emptied.
-const LOAN_SHARE: u64 = 8;
 
 impl Shards {
     /// Gives a stripe's shard some of another's spare capacity.
@@ -33,7 +32,7 @@ impl Shards {
     pub(crate) fn borrow(&self, stripe: usize) -> Option<usize> {
         let other = {
             let mut own = self.lock(stripe)?;
-            own.evictions_left = own.len() / COMPARE_SHARE + 1;
+            own.evictions_left = own.len() / COMPARE_DIVISOR + 1;
             own.next_lender += 1;
             (own.next_lender - 1) % self.count()
         };
@@ -41,13 +40,13 @@ impl Shards {
         let (excess, share) = (own.policy.excess(), lender.policy.share());
         let (entries, more) = (own.policy.queued(), lender.policy.queued());
         let amount = if more > entries.saturating_add(entries / IMBALANCE + IMBALANCE)
-            && excess <= share / LOAN_SHARE + 1
+            && excess <= share / LOAN_DIVISOR + 1
         {
             // The next write tries the same lender.
             (own.evictions_left, own.next_lender) = (0, other);
             excess
-        } else if entries <= 1 {
-            excess.min(excess.max(share) / LOAN_SHARE + 1)
+        } else if own.policy.wants_loan() {
+            excess.min(excess.max(share) / LOAN_DIVISOR + 1)
         } else {
             return None;
         };

@@ -3,14 +3,15 @@
 //! # The budget
 //!
 //! Each shard has a *share* of the capacity, and the shares always add up to all of it. A shard that
-//! holds less than its share has *spare* capacity, and says so with a bit in a mask. One that holds
+//! holds less than its share has *spare* capacity, and says so in a set of bits, unless that is a
+//! tiny part of its share, left by an eviction or an overwrite. One that holds
 //! more, after a write, does the first of these that applies:
 //!
-//! 1. If any bit is set, it takes half of that shard's spare. So nothing is evicted while there is
-//!    room anywhere, and a shard that fills up takes capacity in batches.
+//! 1. If any bit is set, it takes half of that shard's spare. So nothing is evicted while
+//!    another shard has room, and a shard that fills up takes capacity in batches.
 //! 2. Now and then it compares itself with another shard, and *borrows* if that has many more
 //!    entries: the lender must then evict. So shares follow the traffic. It also borrows for an
-//!    entry that is heavier than its whole share.
+//!    entry that is heavy beside its share, once that has won its place.
 //! 3. It evicts. In a full cache this is the usual case, and it writes nothing outside the shard.
 //!
 //! Capacity moves with both shards locked, so none is ever on its way between them.
@@ -19,7 +20,8 @@
 //!
 //! A policy needs about a thousand entries to do as well as a larger one, so a cache starts with one
 //! shard, and *reshards* as it fills or empties. That holds every shard's lock, but no stripe's, so
-//! hits go on. Whoever locks a shard checks afterwards that it still has the stripe in question.
+//! hits go on. Entries keep their queues, and the sketch and history begin again.
+//! Whoever locks a shard checks afterwards that it still has the stripe in question.
 
 mod budget;
 mod hit_buffer;
@@ -28,4 +30,4 @@ mod set;
 mod shard;
 
 pub(crate) use self::set::PolicyOptions;
-pub(super) use self::set::{Excess, Pin, ShardGuard, Shards};
+pub(super) use self::set::{Excess, Fit, Pin, ShardGuard, Shards};

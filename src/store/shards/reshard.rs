@@ -19,6 +19,7 @@ impl Shards {
         for shard in &mut all {
             let share = self.equal_share(shard.numbering);
             shard.policy.resize(share, self.capacity());
+            shard.resize_excess = shard.policy.excess();
             (shard.has_freed, shard.grown_at) = (true, self.grown_at(shard.numbering, shard.len()));
         }
     }

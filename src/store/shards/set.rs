@@ -6,7 +6,7 @@ use crossbeam_utils::CachePadded;
 
 use super::hit_buffer::{HitBuffer, Offer};
 use super::shard::{Numbering, Shard};
-use crate::policy::{Bound, Policy, Precision, Put};
+use crate::policy::{Bound, Epoch, Policy, Precision, Put};
 use crate::store::stripes::MAX_STRIPES;
 use crate::store::table::Stamp;
 use crate::sync::{AtomicU64, Mutex, MutexGuard, OnceLock, Ordering, Size};
@@ -16,8 +16,8 @@ use crate::values::EvictionPolicy;
 /// A cache gets a shard for each so many entries. With half as many, some traces lose a point.
 pub(super) const ENTRIES_PER_SHARD: u64 = Size::Shard.or(1_024) as u64;
 /// What a shard has spare after an eviction or an overwrite is offered to the others only above this
-/// fraction of its share. Otherwise most writes to a cache with a weigher would change the mask.
-const UNLISTED_SHARE: u64 = 64;
+/// fraction of its share. Otherwise most writes to a cache with a weigher would change the shared bits.
+const UNLISTED_SHARE: u64 = 256;
 
 #[derive(Clone, Copy)]
 pub(crate) struct PolicyOptions {
@@ -45,6 +45,16 @@ pub(crate) enum Excess {
     Evict,
 }
 
+/// Why a shard is made to fit its share.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fit {
+    /// It may borrow, and leaves alone what a resize is yet to evict.
+    Write,
+    /// The same, but it has just lent, and so may not borrow.
+    Loan,
+    Resize,
+}
+
 pub(super) struct ShardCell {
     hits: HitBuffer,
     shard: Mutex<Shard>,
@@ -55,12 +65,13 @@ pub(crate) struct Shards {
     pub(super) mask: AtomicU64,
     capacity: AtomicU64,
     recording: Recording,
+    stripes: usize,
     /// As many as the cache may ever use, each made when it is first needed. None with no policy.
     pub(super) cells: Box<[OnceLock<Box<CachePadded<ShardCell>>>]>,
     pub(super) options: PolicyOptions,
     /// How many listings are under way, during which no entry may change its slot or shard.
     pins: AtomicU64,
-    /// Each shard's current epoch. They lie together, as every hit reads one.
+    /// For each stripe, its shard's current epoch. They lie together, as every hit reads one.
     epochs: CachePadded<[Stamp; MAX_STRIPES]>,
     /// A bit for each shard that has spare capacity.
     pub(super) spare: CachePadded<[AtomicU64; MAX_STRIPES.div_ceil(u64::BITS as usize)]>,
@@ -84,6 +95,7 @@ impl Shards {
             mask: AtomicU64::new(0),
             capacity: AtomicU64::new(options.bound.capacity()),
             recording,
+            stripes,
             cells: (0..most).map(|_| OnceLock::new()).collect(),
             options,
             pins: AtomicU64::new(0),
@@ -205,7 +217,7 @@ impl Shards {
     /// Whether a hit on an entry with this stamp has nothing to record, and no mark to act on.
     #[inline]
     pub(crate) fn has_recorded(&self, stripe: usize, stamp: &Stamp) -> bool {
-        stamp.matches(&self.epochs[self.index_of(stripe) % MAX_STRIPES])
+        stamp.matches(&self.epochs[stripe % MAX_STRIPES])
     }
 
     /// Records a hit, unless that is done. Returns whether `drain_hits` should follow.
@@ -218,7 +230,7 @@ impl Shards {
             .cell_of(stripe)
             .map_or(Offer::Dropped, |cell| cell.hits.offer(slot));
         if offer != Offer::Dropped && self.recording == Recording::FirstInEpoch {
-            stamp.copy_from(&self.epochs[self.index_of(stripe) % MAX_STRIPES]);
+            stamp.copy_from(&self.epochs[stripe % MAX_STRIPES]);
         }
         offer != Offer::Taken
     }
@@ -273,6 +285,13 @@ impl Shards {
         }
     }
 
+    #[cold]
+    fn publish_epoch(&self, numbering: Numbering, epoch: Epoch) {
+        let own = (numbering.index..self.stripes).step_by(1 << numbering.bits);
+        (own.filter(|&stripe| numbering.owns(stripe)))
+            .for_each(|stripe| self.epochs[stripe].set_epoch(epoch));
+    }
+
     pub(super) fn unlist(&self, shard: &mut Shard) {
         self.set_listed(shard, false);
     }
@@ -303,8 +322,15 @@ impl<'a> ShardGuard<'a> {
     }
 
     #[inline]
-    pub(crate) fn excess(&mut self, may_borrow: bool) -> Excess {
+    pub(crate) fn excess(&mut self, fit: Fit) -> Excess {
         let (shards, shard) = (self.shards, &mut *self.shard);
+        if shard.resize_excess > 0 {
+            let excess = shard.policy.excess();
+            shard.resize_excess = shard.resize_excess.min(excess);
+            if fit != Fit::Resize && excess == shard.resize_excess {
+                return Excess::None;
+            }
+        }
         if !shard.policy.is_over_share() {
             return Excess::None;
         }
@@ -318,7 +344,7 @@ impl<'a> ShardGuard<'a> {
             .any(|word| word.load(Ordering::SeqCst) != 0)
         {
             Excess::TakeSpare
-        } else if may_borrow && (shard.evictions_left == 0 || shard.policy.queued() <= 1) {
+        } else if fit != Fit::Loan && (shard.evictions_left == 0 || shard.policy.wants_loan()) {
             Excess::Borrow
         } else {
             Excess::Evict
@@ -351,7 +377,7 @@ impl Drop for ShardGuard<'_> {
         }
         let epoch = shard.policy.epoch();
         if shard.epoch.replace(epoch) != Some(epoch) {
-            shards.epochs[shard.numbering.index % MAX_STRIPES].set_epoch(epoch);
+            shards.publish_epoch(shard.numbering, epoch);
         }
         if shard.numbering.bits > 0 {
             let (spare, has_freed) = (shard.policy.spare(), std::mem::take(&mut shard.has_freed));

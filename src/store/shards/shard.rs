@@ -3,7 +3,7 @@
 //! The policy knows entries by *local* slots, which leave those bits out and so are dense.
 
 use crate::policy::{Census, Epoch, Occupant, Policy, Precision, Put, Queue, Timer, WindowShare};
-use crate::types::{Address, Slot, Tick};
+use crate::types::{Address, KeyHash, Slot, Tick};
 
 /// Which shard of how many.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,7 +45,7 @@ impl Numbering {
 
 pub(crate) struct Shard {
     pub(super) numbering: Numbering,
-    /// Whether its bit is set in the mask of shards with spare capacity.
+    /// Whether its bit is set in the set of shards with spare capacity.
     pub(super) is_listed: bool,
     /// Whether it has gained room other than by evicting, since that bit was last decided.
     pub(super) has_freed: bool,
@@ -56,6 +56,8 @@ pub(crate) struct Shard {
     pub(super) next_lender: usize,
     /// The number of entries at which the cache may need more shards.
     pub(super) grown_at: u32,
+    /// What it holds above its share since a resize, which is not for writers to evict.
+    pub(super) resize_excess: u64,
     pub(super) policy: Policy,
 }
 
@@ -69,6 +71,7 @@ impl Shard {
             evictions_left: 0,
             next_lender: numbering.index + 1,
             grown_at,
+            resize_excess: 0,
             policy,
         }
     }
@@ -89,6 +92,11 @@ impl Shard {
     #[inline]
     pub(crate) fn put(&mut self, put: Put) {
         self.policy.put(self.numbering.localise(put));
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self, hash: KeyHash) {
+        self.policy.prefetch(hash);
     }
 
     pub(crate) fn restore(&mut self, put: Put, queue: Queue) {

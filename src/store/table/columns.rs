@@ -32,6 +32,8 @@ pub(super) struct Columns<K> {
     deadlines: Vec<StoredDeadlines>,
     pub(super) slots: Slots,
     pub(super) layout: Layout,
+    /// Whether it has no columns at all.
+    is_plain: bool,
     weights: Vec<Weight>,
     total_weight: u128,
     shared_keys: Vec<Option<Arc<K>>>,
@@ -45,6 +47,7 @@ impl<K> Columns<K> {
             deadlines: Vec::new(),
             slots,
             layout,
+            is_plain: layout == Layout::default(),
             weights: Vec::new(),
             total_weight: 0,
             shared_keys: Vec::new(),
@@ -141,7 +144,7 @@ impl<K> Columns<K> {
     /// Empties a row, and returns what it held but for the tags.
     #[inline]
     pub(super) fn vacate(&mut self, slot: Slot) -> (EntryMeta, Option<Arc<K>>) {
-        match self.layout == Layout::default() {
+        match self.is_plain {
             true => (EntryMeta::PLAIN, None),
             false => (self.meta(slot), self.empty_cells(slot).1),
         }

@@ -13,6 +13,7 @@ use super::slots::{Position, Slots};
 use super::stamp::Stamp;
 use crate::coherence::Validity;
 use crate::panics::contain;
+use crate::prefetch::prefetch;
 use crate::sync::Size;
 use crate::types::{Address, EntryMeta, KeyHash, Slot, Tick};
 
@@ -77,6 +78,21 @@ impl<K, V> Table<K, V> {
         self.in_bucket((self.records).find_bucket_index(hash.0, |record| is(&record.key))?)
     }
 
+    /// The same, for a caller who changes nothing.
+    #[inline]
+    pub(crate) fn find_to_read(
+        &self,
+        hash: KeyHash,
+        is: impl Fn(&K) -> bool,
+    ) -> Option<EntryRef<'_, K, V, ()>> {
+        let record = self.records.find(hash.0, |record| is(&record.key))?;
+        Some(EntryRef {
+            record,
+            columns: &self.columns,
+            bucket: (),
+        })
+    }
+
     #[inline]
     pub(crate) fn at(&self, Address { slot, hash }: Address) -> Option<EntryRef<'_, K, V>> {
         self.in_bucket((self.records).find_bucket_index(hash.0, |record| record.slot == slot)?)
@@ -117,7 +133,7 @@ impl<K, V> Table<K, V> {
     pub(crate) fn prefetch(&self, hash: KeyHash) {
         let home = hash.0 as usize & (self.records.num_buckets() - 1);
         if let Some(record) = self.records.get_bucket(home) {
-            std::hint::black_box(record.slot);
+            prefetch(&record.slot);
         }
     }
 
@@ -168,7 +184,7 @@ impl<K, V> Table<K, V> {
     /// holds no more. They also lengthen each search for an absent key. So once they fill an eighth
     /// of the buckets it is rebuilt, at the same size unless its contents need more.
     #[inline]
-    pub(crate) fn make_room(&mut self, rehash: &dyn Fn(&K) -> KeyHash) {
+    pub(crate) fn reserve_one(&mut self, rehash: &dyn Fn(&K) -> KeyHash) {
         // With no tombstones, the capacity is seven eighths of the buckets.
         let (capacity, buckets) = (self.records.capacity(), self.buckets());
         if self.len() == capacity || capacity < buckets / 4 * 3 {
@@ -267,7 +283,7 @@ impl<K: Eq + Clone, V> Table<K, V> {
         self.find(hash, |stored| stored == key)
     }
 
-    /// Adds an entry for a key that has none, after `make_room`. It fails if no slot is left.
+    /// Adds an entry for a key that has none, after `reserve_one`. It fails if no slot is left.
     #[inline]
     pub(crate) fn insert(
         &mut self,
@@ -314,8 +330,9 @@ mod tests {
             meta: EntryMeta::PLAIN,
             tags: Default::default(),
             validity: Validity::since(Tick::ZERO),
+            now: Tick::ZERO,
         };
-        table.make_room(hash);
+        table.reserve_one(hash);
         table.insert(hash(&key), key, (), entry).unwrap();
     }
 

@@ -16,6 +16,8 @@ pub(crate) struct NewEntry {
     pub(crate) meta: EntryMeta,
     pub(crate) tags: Tags,
     pub(crate) validity: Validity,
+    /// The time of the write. A value from elsewhere counts as written before that.
+    pub(crate) now: Tick,
 }
 
 /// An entry as it lies in the hash table, so that a hit follows no pointer.
@@ -56,14 +58,30 @@ impl Version {
     }
 }
 
-/// An entry, seen under its stripe's lock.
-pub(crate) struct EntryRef<'a, K, V> {
+/// An entry, seen under its stripe's lock. `B` is `()` if its bucket is not known, which is quicker.
+pub(crate) struct EntryRef<'a, K, V, B = Bucket> {
     pub(super) record: &'a Record<K, V>,
     pub(super) columns: &'a Columns<K>,
-    pub(super) bucket: Bucket,
+    pub(super) bucket: B,
 }
 
 impl<'a, K, V> EntryRef<'a, K, V> {
+    #[inline]
+    pub(crate) fn bucket(&self) -> Bucket {
+        self.bucket
+    }
+
+    #[inline]
+    pub(crate) fn without_bucket(self) -> EntryRef<'a, K, V, ()> {
+        EntryRef {
+            record: self.record,
+            columns: self.columns,
+            bucket: (),
+        }
+    }
+}
+
+impl<'a, K, V, B> EntryRef<'a, K, V, B> {
     #[inline]
     pub(crate) fn key(&self) -> &'a K {
         &self.record.key
@@ -77,11 +95,6 @@ impl<'a, K, V> EntryRef<'a, K, V> {
     #[inline]
     pub(crate) fn slot(&self) -> Slot {
         self.record.slot
-    }
-
-    #[inline]
-    pub(crate) fn bucket(&self) -> Bucket {
-        self.bucket
     }
 
     #[inline]
@@ -122,7 +135,7 @@ impl<'a, K, V> EntryRef<'a, K, V> {
     }
 }
 
-impl<K, V: Clone> EntryRef<'_, K, V> {
+impl<K, V: Clone, B> EntryRef<'_, K, V, B> {
     #[inline]
     pub(crate) fn answer(&self) -> Answer<V> {
         let (value, meta) = (self.value().clone(), self.meta());
