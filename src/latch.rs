@@ -18,11 +18,50 @@ pub(crate) struct Latch<T, S = ()> {
     state: S,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Wakers {
-    slots: Slab<Waker>,
+    /// Most latches have one waiter, who then needs no allocation.
+    first: Option<Waker>,
+    others: Slab<Waker>,
     /// Where the search for one waiter begins, so that a run of searches is linear.
     cursor: usize,
+}
+
+/// Where a waiter's waker is kept.
+#[derive(Clone, Copy)]
+enum Place {
+    First,
+    Other(usize),
+}
+
+impl Wakers {
+    fn insert(&mut self, waker: Waker) -> Place {
+        if self.first.is_some() {
+            return Place::Other(self.others.insert(waker));
+        }
+        self.first = Some(waker);
+        Place::First
+    }
+
+    fn remove(&mut self, place: Place) -> Option<Waker> {
+        match place {
+            Place::First => self.first.take(),
+            Place::Other(index) => self.others.try_remove(index),
+        }
+    }
+
+    fn any(&mut self) -> Option<Waker> {
+        self.first.clone().or_else(|| {
+            let mut indices = (self.cursor..self.others.capacity()).chain(0..self.cursor);
+            self.cursor = indices.find(|&index| self.others.contains(index))?;
+            self.others.get(self.cursor).cloned()
+        })
+    }
+
+    fn wake(self) {
+        let others = self.others.into_iter().map(|(_, waker)| waker);
+        self.first.into_iter().chain(others).for_each(Waker::wake);
+    }
 }
 
 impl<T> Default for Latch<T> {
@@ -51,35 +90,26 @@ impl<T, S> Latch<T, S> {
     /// Sets the value and wakes every waiter. Only the first call counts.
     pub(crate) fn set(&self, value: T) {
         discard(self.value.set(value));
-        let wakers = std::mem::take(&mut self.wakers.lock().slots);
-        for (_, waker) in wakers {
-            waker.wake();
-        }
+        let wakers = std::mem::take(&mut *self.wakers.lock());
+        wakers.wake();
     }
 
     /// Wakes every waiter to look at the state.
     pub(crate) fn wake_all(&self) {
-        let wakers = self.wakers.lock().slots.clone();
-        wakers.into_iter().for_each(|(_, waker)| waker.wake());
+        let wakers = self.wakers.lock().clone();
+        wakers.wake();
     }
 
     /// Wakes one waiter to look at the state.
     pub(crate) fn wake_one(&self) {
-        let mut wakers = self.wakers.lock();
-        let mut slots = (wakers.cursor..wakers.slots.capacity()).chain(0..wakers.cursor);
-        let Some(slot) = slots.find(|&slot| wakers.slots.contains(slot)) else {
-            return;
-        };
-        wakers.cursor = slot;
-        let waker = wakers.slots[slot].clone();
-        drop(wakers);
-        waker.wake();
+        let waker = self.wakers.lock().any();
+        waker.into_iter().for_each(Waker::wake);
     }
 
     pub(crate) fn watch(self: Arc<Self>) -> Watch<T, S> {
         Watch {
             latch: self,
-            slot: None,
+            place: None,
         }
     }
 }
@@ -93,7 +123,7 @@ impl<T, S> Drop for Latch<T, S> {
 /// One waiter on a latch. Dropping it takes its waker back, so callers who give up cost nothing.
 pub(crate) struct Watch<T, S = ()> {
     latch: Arc<Latch<T, S>>,
-    slot: Option<usize>,
+    place: Option<Place>,
 }
 
 impl<T, S> Watch<T, S> {
@@ -107,8 +137,8 @@ impl<T, S> Watch<T, S> {
             let mut wakers = self.latch.wakers.lock();
             // `set` takes this lock after it stores, so either we see the value or it sees us.
             if self.latch.value.get().is_none() {
-                let replaced = self.slot.and_then(|slot| wakers.slots.try_remove(slot));
-                self.slot = Some(wakers.slots.insert(waker));
+                let replaced = self.place.and_then(|place| wakers.remove(place));
+                self.place = Some(wakers.insert(waker));
                 drop(wakers);
                 drop(replaced);
                 return Poll::Pending;
@@ -119,10 +149,10 @@ impl<T, S> Watch<T, S> {
 
     /// Takes this waiter's waker back.
     pub(crate) fn unregister(&mut self) {
-        if let Some(slot) = self.slot.take()
+        if let Some(place) = self.place.take()
             && self.latch.value.get().is_none()
         {
-            let waker = self.latch.wakers.lock().slots.try_remove(slot);
+            let waker = self.latch.wakers.lock().remove(place);
             drop(waker);
         }
     }
@@ -156,7 +186,8 @@ mod tests {
         assert_pending!(stays.poll());
         assert_pending!(stays.poll());
         drop(leaves);
-        assert_eq!(latch.wakers.lock().slots.len(), 1);
+        let wakers = latch.wakers.lock().clone();
+        assert_eq!(wakers.first.iter().len() + wakers.others.len(), 1);
 
         latch.set(7);
         assert!(stays.is_woken());

@@ -69,7 +69,7 @@ impl<K: CacheKey, V: CacheValue> Origin<K, V> {
     /// Starts a load of several keys, whose callers already have their waiters.
     pub(super) fn start(
         self: &Arc<Self>,
-        load: Load<'_, K, V>,
+        load: &mut Load<'_, K, V>,
         runtime: &Runtime,
         requests: Requests,
     ) {
@@ -91,7 +91,7 @@ impl<K: CacheKey, V: CacheValue> Origin<K, V> {
     /// Puts a load of one key in the open batch, and returns a waiter for it.
     pub(super) fn add_to_batch(
         self: &Arc<Self>,
-        mut load: Load<'_, K, V>,
+        load: &mut Load<'_, K, V>,
         runtime: &Runtime,
         batching: Batching,
     ) -> Option<Waiter<V>> {
@@ -118,7 +118,7 @@ impl<K: CacheKey, V: CacheValue> Origin<K, V> {
                 batch
             }
             None => open.insert(Batch {
-                load: load.into_owned(),
+                load: load.take_owned(),
                 opened: now,
                 requests: Requests::default(),
             }),
@@ -130,8 +130,8 @@ impl<K: CacheKey, V: CacheValue> Origin<K, V> {
             open.take_if(|batch| batch.load.leads().len() >= batching.max_keys || now > leaves_at);
         drop(open);
 
-        if let Some(batch) = leaving {
-            self.start(batch.load, runtime, batch.requests);
+        if let Some(mut batch) = leaving {
+            self.start(&mut batch.load, runtime, batch.requests);
         } else if let Some(ended) = waiter
             .as_ref()
             .filter(|_| is_new)
@@ -146,8 +146,8 @@ impl<K: CacheKey, V: CacheValue> Origin<K, V> {
             );
             runtime.spawn(async move {
                 select(pin!(cx.core().clock().sleep_until(leaves_at)), ended).await;
-                if let Some(batch) = timer.take().filter(|_| !cx.dropped().is_set()) {
-                    timer.origin.start(batch.load, &home, batch.requests);
+                if let Some(mut batch) = timer.take().filter(|_| !cx.dropped().is_set()) {
+                    timer.origin.start(&mut batch.load, &home, batch.requests);
                 }
             });
         }
@@ -157,7 +157,7 @@ impl<K: CacheKey, V: CacheValue> Origin<K, V> {
 
 /// Starts a load of several keys with a call that is made at once. Its callers already have their waiters.
 pub(super) fn start_with<K: CacheKey, V: CacheValue>(
-    mut load: Load<'_, K, V>,
+    load: &mut Load<'_, K, V>,
     runtime: &Runtime,
     requests: Requests,
     make: impl FnOnce(Vec<K>) -> LoaderFuture<K, V>,
@@ -166,7 +166,7 @@ pub(super) fn start_with<K: CacheKey, V: CacheValue>(
         Ok(keys) => keys,
         Err(stop) => return load.complete(Err(stop)),
     };
-    match begin_in_place(&mut load, || runtime.enter(|| make(keys)), false) {
+    match begin_in_place(load, || runtime.enter(|| make(keys)), false) {
         ControlFlow::Break(outcome) => discard(outcome),
         ControlFlow::Continue(call) => {
             requests.link(call.span());

@@ -78,9 +78,9 @@ impl<'a, K: CacheKey, V: CacheValue> GetAllState<'a, K, V> {
         self.failure.map_or(Ok(self.values), Err)
     }
 
-    fn add(&mut self, load: Load<'a, K, V>) {
+    fn add(&mut self, mut load: Load<'a, K, V>) {
         match &mut self.load {
-            Some(first) => first.absorb(load),
+            Some(first) => first.absorb(&mut load),
             None => self.load = Some(load),
         }
     }
@@ -185,14 +185,14 @@ where
         let runtime = loader
             .as_ref()
             .map_or(Err(ErrorKind::Cancelled), |_| cx.runtime());
-        if let (Some(load), Ok(runtime)) = (state.begin(&runtime), runtime)
+        if let (Some(mut load), Ok(runtime)) = (state.begin(&runtime), runtime)
             && let Some(own) = loader.take()
         {
             // A caller whose keys only need refreshing has its values, and must not wait for the tier.
             // A retrying caller may not be polled in time again. So the closure of either is called now.
             if may_defer && load.is_wanted() && load.uses_tier() {
                 let (mut deferred, _): (DeferredLoader<K, V, L>, Option<Waiter<V>>) =
-                    DeferredLoader::start(load, runtime, own, make);
+                    DeferredLoader::start(&mut load, runtime, own, make);
                 let mut slowest = state
                     .requests
                     .iter_mut()
@@ -206,7 +206,9 @@ where
                 });
                 loader = is_asked.await.then(|| deferred.into_loader()).flatten();
             } else {
-                start_with(load, &runtime, Requests::default(), |keys| make(own, keys));
+                start_with(&mut load, &runtime, Requests::default(), |keys| {
+                    make(own, keys)
+                });
             }
         }
         if !state.collect().await {
@@ -229,8 +231,8 @@ pub(crate) async fn get_all<K: CacheKey, V: CacheValue>(
     state.look_up(keys, cx.runtime().is_ok());
     loop {
         let runtime = cx.runtime();
-        if let (Some(load), Ok(runtime)) = (state.begin(&runtime), runtime) {
-            origin.start(load, &runtime, Requests::default());
+        if let (Some(mut load), Ok(runtime)) = (state.begin(&runtime), runtime) {
+            origin.start(&mut load, &runtime, Requests::default());
         }
         if !state.collect().await {
             return state.finish().await;

@@ -99,7 +99,8 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
         }
     }
 
-    pub(super) fn into_owned(mut self) -> Load<'static, K, V> {
+    /// Moves its flights and permit to a load that keeps the cache alive.
+    pub(super) fn take_owned(&mut self) -> Load<'static, K, V> {
         Load {
             cx: Cow::Owned(Arc::clone(&self.cx)),
             leads: std::mem::take(&mut self.leads),
@@ -164,7 +165,7 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
     }
 
     /// Takes over another load's flights. Their waiters must be made first.
-    pub(super) fn absorb(&mut self, mut other: Load<'_, K, V>) {
+    pub(super) fn absorb(&mut self, other: &mut Load<'_, K, V>) {
         self.since = match (self.is_wanted(), other.is_wanted()) {
             (true, false) => self.since,
             (false, true) => other.since,
@@ -209,7 +210,9 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
             redirected.inspect(|latch| latch.wake_all());
             Some(waiter)
         };
-        self.leads.iter().map(assign).reduce(|_, last| last)?
+        let (last, others) = self.leads.split_last()?;
+        others.iter().for_each(|lead| drop(assign(lead)));
+        assign(last)
     }
 
     /// When the load times out, if it is made at `now` and asks no tier.

@@ -25,7 +25,7 @@ pub(super) enum Source<K, F> {
 
 /// `deadline` is the one that it has if it asks no tier.
 ///
-/// It borrows its arguments, as a future would hold any that it owned twice, and a task is copied often.
+/// It borrows its arguments, as a future would hold any that it owned twice.
 pub(super) async fn run<K: CacheKey, V: CacheValue, F>(
     load: &mut Load<'_, K, V>,
     source: &mut Source<K, F>,
@@ -133,22 +133,23 @@ pub(super) fn prepare_to_wait<K: CacheKey, V: CacheValue>(
 
 /// Moves a load to a task, where it outlives its callers. Returns a waiter for its last flight.
 pub(super) fn spawn<K: CacheKey, V: CacheValue>(
-    mut load: Load<'_, K, V>,
+    load: &mut Load<'_, K, V>,
     runtime: &Runtime,
     mut source: Source<K, LoaderFuture<K, V>>,
 ) -> Option<Waiter<V>> {
     let now = runtime.enter(|| load.cx().core().clock().now());
-    let (deadline, waiter) = prepare_to_wait(&mut load, now);
+    let (deadline, waiter) = prepare_to_wait(load, now);
     // Only a cache that is being dropped ends a flight behind its load's back.
     let own_latch = waiter
         .as_ref()
         .filter(|_| !load.uses_tier())
         .map(Waiter::latch);
     let cancelled = own_latch.unwrap_or(load.cx().dropped()).clone().watch();
-    let mut load = load.into_owned();
-    runtime.spawn(async move {
+    let mut load = load.take_owned();
+    // Boxed, as tokio copies a task's future several times.
+    runtime.spawn(Box::pin(async move {
         _ = select(pin!(run(&mut load, &mut source, deadline)), cancelled).await
-    });
+    }));
     waiter
 }
 
@@ -157,7 +158,7 @@ pub(super) fn spawn<K: CacheKey, V: CacheValue>(
 /// With no `runtime`, the caller is on the right one, which is found only if the load needs a task.
 #[inline]
 pub(super) fn start_in_task<K: CacheKey, V: CacheValue>(
-    mut load: Load<'_, K, V>,
+    load: &mut Load<'_, K, V>,
     runtime: Option<Runtime>,
     make: impl FnOnce() -> LoaderFuture<K, V>,
 ) -> Started<V> {
@@ -170,7 +171,7 @@ pub(super) fn start_in_task<K: CacheKey, V: CacheValue>(
         Some(runtime) => runtime.enter(make),
         None => make(),
     };
-    let call = match begin_in_place(&mut load, make, may_poll) {
+    let call = match begin_in_place(load, make, may_poll) {
         ControlFlow::Break(outcome) => return Started::Done(outcome),
         ControlFlow::Continue(call) => call,
     };

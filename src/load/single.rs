@@ -164,7 +164,7 @@ impl<K: CacheKey, V: CacheValue, L: KeyLoader<K, V>> Miss<K, V, L> {
     #[inline]
     pub(super) fn begin(&mut self, cx: &Arc<LoadContext<K, V>>) {
         let started = match self.request.begin(cx) {
-            Ok(Some((load, old))) => self.lead(load, old),
+            Ok(Some((ref mut load, ref mut old))) => self.lead(load, old.take()),
             Ok(None) => return,
             Err(panic) => Started::Done(Outcome::Failed(Error::panicked(panic))),
         };
@@ -172,7 +172,7 @@ impl<K: CacheKey, V: CacheValue, L: KeyLoader<K, V>> Miss<K, V, L> {
     }
 
     #[inline]
-    fn lead(&mut self, mut load: Load<'_, K, V>, old: Option<V>) -> Started<V> {
+    fn lead(&mut self, load: &mut Load<'_, K, V>, old: Option<V>) -> Started<V> {
         // Finding the runtime writes to a count that all its threads share.
         let is_plain = !load.uses_tier() && !self.request.may_merge() && load.cx().is_on_runtime();
         let (runtime, loader) = match (
@@ -196,7 +196,7 @@ impl<K: CacheKey, V: CacheValue, L: KeyLoader<K, V>> Miss<K, V, L> {
     }
 
     #[cold]
-    fn defer(&mut self, load: Load<'_, K, V>, runtime: Runtime, loader: L) -> Started<V> {
+    fn defer(&mut self, load: &mut Load<'_, K, V>, runtime: Runtime, loader: L) -> Started<V> {
         let make = |loader: L, mut keys: Vec<K>| {
             keys.pop()
                 .map_or_else(|| Box::pin(pending()) as _, |key| loader.start(key, None))
@@ -217,7 +217,7 @@ fn is_batched<K, V>(cx: &LoadContext<K, V>, loader: &impl KeyLoader<K, V>) -> bo
 /// Starts the load of one key: in a batch, or by itself.
 #[inline]
 fn start<K: CacheKey, V: CacheValue>(
-    load: Load<'_, K, V>,
+    load: &mut Load<'_, K, V>,
     runtime: Option<Runtime>,
     loader: impl KeyLoader<K, V>,
     key: K,
@@ -261,10 +261,10 @@ fn refresh<K: CacheKey, V: CacheValue, M, L: KeyLoader<K, V>>(
             let key = key.into_key();
             status = Status::Refreshing;
             let take = |old: &V| L::WANTS_OLD.then(|| old.clone());
-            if let Some((load, old)) =
+            if let Some((mut load, old)) =
                 start_refresh(cx, (hash, &key), is_batched(cx, &loader), take)
             {
-                start(load, Some(runtime), loader, key, old);
+                start(&mut load, Some(runtime), loader, key, old);
             }
         }
     });

@@ -8,7 +8,7 @@ use super::waits::Wait;
 use crate::error::Error;
 use crate::latch::Watch;
 use crate::store::{FlightLatch, FlightState};
-use crate::types::{FlightId, Outcome};
+use crate::types::{FlightId, LoadId, Outcome};
 
 pub(super) struct Waiter<V> {
     watch: Watch<Outcome<V>, FlightState>,
@@ -43,6 +43,9 @@ impl<V> Waiter<V> {
 
     /// Tells the limiter and the graph of waits, unless that is done. No lock may be held.
     pub(super) fn record(&mut self, limiter: Option<&Arc<Limiter>>) -> Result<(), Error> {
+        if limiter.is_none() && LoadId::current().is_none() {
+            return Ok(());
+        }
         let load = self.latch().state().load();
         if !self.wait.as_ref().is_some_and(|wait| wait.is_for(load)) {
             self.wait = Some(Wait::for_existing(load, limiter)?);

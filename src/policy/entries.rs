@@ -123,6 +123,11 @@ impl Entries {
         node.filter(|node| node.place != Place::Vacant)
     }
 
+    #[inline]
+    pub(super) fn prefetch_neighbours(&self, slot: Slot) {
+        self.nodes.prefetch_neighbours(slot);
+    }
+
     /// The node of a slot known to be in use.
     #[inline]
     pub(super) fn node(&self, slot: Slot) -> &Node {
@@ -193,8 +198,14 @@ impl Entries {
     /// Moves an entry to the back of a queue, or out of them all.
     #[inline]
     pub(super) fn move_to(&mut self, slot: Slot, place: Place) {
-        self.unlink(slot, self.node(slot).place);
-        self.link(slot, place).place = place;
+        let from = self.node(slot).place;
+        if from == place && QUEUES.contains(&place) {
+            self.nodes.unlink(slot);
+            self.nodes.push_back(place as usize, slot);
+        } else {
+            self.unlink(slot, from);
+            self.link(slot, place).place = place;
+        }
     }
 
     /// Makes a queued entry the least recently used of its queue.

@@ -4,6 +4,7 @@
 //! an item can leave its list without knowing which one that is.
 
 use super::slab::Slab;
+use crate::prefetch::prefetch;
 use crate::types::Slot;
 
 /// The link of list 0's sentinel; the other lists follow.
@@ -47,6 +48,18 @@ impl<T: Clone + Default, const N: usize> Lists<T, N> {
     #[inline]
     pub(super) fn get(&self, slot: Slot) -> Option<&T> {
         self.items.get(slot.0).map(|item| &item.value)
+    }
+
+    /// Starts fetching the neighbours of a slot, which moving it will write to.
+    #[inline]
+    pub(super) fn prefetch_neighbours(&self, slot: Slot) {
+        let links = self
+            .items
+            .get(slot.0)
+            .map(|item| [item.links.prev, item.links.next]);
+        for link in links.unwrap_or_default() {
+            self.items.get(link).inspect(|item| prefetch(&item.links));
+        }
     }
 
     /// The value of a slot known to exist.

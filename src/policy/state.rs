@@ -13,6 +13,9 @@ use super::wheel::{Precision, Timer, Wheel};
 use crate::types::{Address, KeyHash, Slot, Tick, Weight};
 use crate::values::EvictionPolicy;
 
+/// The nodes of so few entries are seldom far from the processor.
+const CACHED_ENTRIES: u32 = 2_048;
+
 pub(crate) struct Policy {
     pub(super) entries: Entries,
     /// Absent with no bound.
@@ -84,8 +87,14 @@ impl Policy {
         };
         // For all first, so that their waits for memory overlap.
         if let Some(popularity) = eviction.popularity() {
-            let nodes = slots.clone().filter_map(|slot| self.entries.get(slot));
-            nodes.for_each(|node| popularity.prefetch(node.hash));
+            for slot in slots.clone() {
+                if let Some(node) = self.entries.get(slot) {
+                    popularity.prefetch(node.hash);
+                    if self.entries.end() > CACHED_ENTRIES {
+                        self.entries.prefetch_neighbours(slot);
+                    }
+                }
+            }
         }
         for slot in slots {
             if self.entries.get(slot).is_some() {

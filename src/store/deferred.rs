@@ -1,5 +1,7 @@
 //! What a transaction leaves to be done once its locks are released.
 
+use std::mem::ManuallyDrop;
+
 use super::notifier::{Local, Notice, Notifier};
 use super::schedule::{Job, Schedule};
 use crate::panics::discard;
@@ -12,9 +14,10 @@ pub(super) struct Deferred<'a, K: CacheKey, V: CacheValue> {
     notifier: &'a Notifier<K, V>,
     schedule: &'a Schedule,
     local: &'a Local,
-    /// Most changes remove one value at most.
-    first: Option<Notice<K, V>>,
-    rest: Option<Box<Rest<K, V>>>,
+    /// Most changes remove one value at most. `run` empties this and the next, so that dropping
+    /// a `Deferred` with nothing to do is a few tests in place.
+    first: ManuallyDrop<Option<Notice<K, V>>>,
+    rest: ManuallyDrop<Option<Box<Rest<K, V>>>>,
     must_wake_task: bool,
 }
 
@@ -34,8 +37,8 @@ impl<'a, K: CacheKey, V: CacheValue> Deferred<'a, K, V> {
             notifier,
             schedule,
             local,
-            first: None,
-            rest: None,
+            first: ManuallyDrop::new(None),
+            rest: ManuallyDrop::new(None),
             must_wake_task: false,
         }
     }
@@ -65,7 +68,7 @@ impl<'a, K: CacheKey, V: CacheValue> Deferred<'a, K, V> {
             // Nothing can observe it, so it may go under the lock.
         } else if self.first.is_none() {
             self.local.enter();
-            self.first = Some(notice);
+            *self.first = Some(notice);
         } else {
             self.rest().notices.push(notice);
         }

@@ -44,7 +44,7 @@ pub(in crate::load) struct DeferredLoader<K, V, L> {
 impl<K: CacheKey, V: CacheValue, L> DeferredLoader<K, V, L> {
     /// Moves the load to a task. Also returns a waiter for its last flight.
     pub(in crate::load) fn start(
-        load: Load<'_, K, V>,
+        load: &mut Load<'_, K, V>,
         runtime: Runtime,
         loader: L,
         make: fn(L, Vec<K>) -> LoaderFuture<K, V>,

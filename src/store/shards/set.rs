@@ -125,6 +125,7 @@ impl Shards {
         self.options.bound != Bound::Unbounded
     }
 
+    #[inline]
     pub(crate) fn is_weighted(&self) -> bool {
         matches!(self.options.bound, Bound::Weight(_))
     }
@@ -379,7 +380,9 @@ impl Drop for ShardGuard<'_> {
         if shard.epoch.replace(epoch) != Some(epoch) {
             shards.publish_epoch(shard.numbering, epoch);
         }
-        if shard.numbering.bits > 0 {
+        // With no weigher, only a removal or a loan leaves a full shard with room.
+        if shard.numbering.bits > 0 && (shard.has_freed || shard.is_listed || shards.is_weighted())
+        {
             let (spare, has_freed) = (shard.policy.spare(), std::mem::take(&mut shard.has_freed));
             let is_worth_it =
                 shard.is_listed || has_freed || spare > shard.policy.share() / UNLISTED_SHARE;
