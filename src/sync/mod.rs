@@ -3,6 +3,7 @@
 //! With `--cfg cortado_shuttle` they are `shuttle`'s, and the crate works only inside a model:
 //! see `tests/models`.
 
+mod cores;
 #[cfg(cortado_shuttle)]
 mod model;
 #[cfg(not(cortado_shuttle))]
@@ -29,7 +30,7 @@ pub(crate) enum Size {
 }
 
 impl Size {
-    /// `usual`, except in a model, which also has one core.
+    /// `usual`, except in a model.
     pub(crate) const fn or(self, usual: usize) -> usize {
         match self {
             _ if !cfg!(cortado_shuttle) => usual,

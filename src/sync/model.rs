@@ -31,7 +31,7 @@ pub(crate) fn block_on_for<T>(_: Option<Duration>, future: impl Future<Output = 
 }
 
 pub(crate) fn cores() -> usize {
-    1
+    super::cores::pretended_cores().map_or(1, usize::from)
 }
 
 /// Lets another thread run here. Unlike a yield, it does not lower this one's priority.

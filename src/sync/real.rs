@@ -7,6 +7,8 @@ use std::task::{Context, Poll, Wake, Waker};
 pub(crate) use std::thread_local;
 use std::time::{Duration, Instant};
 
+use super::cores::pretended_cores;
+
 pub(crate) use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 pub(crate) use tokio::sync::Notify;
 pub(crate) use try_lock::{Locked, TryLock};
@@ -24,7 +26,11 @@ pub(crate) use global;
 pub(crate) fn cores() -> usize {
     // Asking reads several files on Linux, which would dominate building a cache.
     static CORES: OnceLock<usize> = OnceLock::new();
-    *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
+    *CORES.get_or_init(|| {
+        pretended_cores()
+            .or(std::thread::available_parallelism().ok())
+            .map_or(1, usize::from)
+    })
 }
 
 /// Retries until another thread leaves a short critical section. If that thread has lost its core,
