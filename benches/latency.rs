@@ -4,6 +4,8 @@
 //! writer alternates a key from the reader's Zipf distribution with a new one, as fast as the cache
 //! lets it, so a cache with faster writes is disturbed more often. The reader waits for each call,
 //! so a stall is one sample however long it lasts. It needs two idle cores.
+//!
+//! A second table has eight readers and eight writers, for when threads outnumber the cores.
 
 mod common;
 
@@ -23,6 +25,8 @@ use common::median;
 use common::table::{self, Line};
 use common::work::{Operation, Work};
 
+/// How many threads read, and how many write.
+const PAIRS: [usize; 2] = [1, 8];
 const ENTRIES: usize = 100_000;
 /// Every other write is of a new key.
 const WRITES_PER_NEW_KEY: usize = 2;
@@ -46,44 +50,75 @@ fn main() {
     if !common::benchmarking() {
         return;
     }
-    let reads = Work::hits_when_full(ENTRIES);
+    let reads = Arc::new(Work::hits_when_full(ENTRIES));
     let writes = Arc::new(reads.with_new_keys(Operation::Insert, WRITES_PER_NEW_KEY, 0));
-    let mut caches = [
-        turns_of::<Cortado<_, _>>(&reads, &writes),
-        turns_of::<Moka<_, _>>(&reads, &writes),
-        turns_of::<Quick<_, _>>(&reads, &writes),
-    ];
-    let (timer, rounds): (Vec<Spread>, Vec<[Turn; 3]>) = (0..WARM_UP_ROUNDS + ROUNDS)
-        .map(|_| (timer_alone(), caches.each_mut().map(|turn| turn())))
-        .unzip();
-    print(&timer[WARM_UP_ROUNDS..], &rounds[WARM_UP_ROUNDS..]);
+    for pairs in PAIRS.into_iter().filter_map(NonZeroUsize::new) {
+        let mut caches = [
+            turns_of::<Cortado<_, _>>(&reads, &writes, pairs),
+            turns_of::<Moka<_, _>>(&reads, &writes, pairs),
+            turns_of::<Quick<_, _>>(&reads, &writes, pairs),
+        ];
+        let (timer, rounds): (Vec<Spread>, Vec<[Turn; 3]>) = (0..WARM_UP_ROUNDS + ROUNDS)
+            .map(|_| (timer_alone(), caches.each_mut().map(|turn| turn())))
+            .unzip();
+        println!("\nReaders: {pairs}. Writers: {pairs}.");
+        print(&timer[WARM_UP_ROUNDS..], &rounds[WARM_UP_ROUNDS..]);
+    }
 }
 
 /// Fills a cache, and gives what runs its next turn.
 fn turns_of<'a, C: Contender<u64, u64>>(
-    reads: &'a Work<u64>,
+    reads: &'a Arc<Work<u64>>,
     writes: &'a Arc<Work<u64>>,
+    pairs: NonZeroUsize,
 ) -> Box<dyn FnMut() -> Turn + 'a> {
-    let (writer, cache) = lane::start::<C, _, _>(reads, NonZeroUsize::MIN);
-    let reader = runtime::Builder::new_current_thread()
-        .enable_time()
-        .build()
-        .expect("the system can start a runtime");
-    let (mut keys, mut written) = (reads.requests.iter().cycle(), 0);
+    let (_, cache) = lane::start::<C, _, _>(reads, NonZeroUsize::MIN);
+    let one_thread = |_| {
+        let runtime = runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_time()
+            .build();
+        runtime.expect("the system can start a runtime")
+    };
+    let threads = Vec::from_iter((0..pairs.get()).map(|pair| [pair; 2].map(one_thread)));
+    let (mut read_so_far, mut written) = (0, 0);
     Box::new(move || {
-        let stop = Arc::new(AtomicBool::new(false));
-        let (begin, begun) = oneshot::channel();
-        let writing = write(cache.clone(), writes.clone(), written, begin, stop.clone());
-        let writing = writer.spawn(writing);
-        reader.block_on(async {
-            begun.await.expect("the writer starts");
-            let (hits, misses) = read(&*cache, &mut keys).await;
+        let (stop, mut writers, mut readers) =
+            (Arc::new(AtomicBool::new(false)), Vec::new(), Vec::new());
+        for (pair, [writer, reader]) in threads.iter().enumerate() {
+            let offset = |work: &Work<u64>| pair * work.requests.len() / pairs;
+            let (begin, begun) = oneshot::channel();
+            writers.push(writer.spawn(write(
+                cache.clone(),
+                writes.clone(),
+                written + offset(writes),
+                begin,
+                stop.clone(),
+            )));
+            readers.push(reader.spawn(read(
+                cache.clone(),
+                reads.clone(),
+                read_so_far + offset(reads),
+                begun,
+            )));
+        }
+        threads[0][0].block_on(async {
+            let (mut hits, mut misses, mut writes_per_second) = (Vec::new(), 0, 0.0);
+            for reader in readers {
+                let (times, missed) = reader.await.expect("no reader panics");
+                hits.extend(times);
+                misses += missed;
+            }
             stop.store(true, Relaxed);
-            let (count, time) = writing.await.expect("the writer does not panic");
-            written += count;
+            for writer in writers {
+                let (count, time) = writer.await.expect("no writer panics");
+                written += count / pairs;
+                writes_per_second += count as f64 / time.as_secs_f64();
+            }
+            read_so_far += (hits.len() + misses) / pairs;
             Turn {
                 hit_percent: 100.0 * hits.len() as f64 / (hits.len() + misses) as f64,
-                million_writes_per_second: count as f64 / time.as_secs_f64() / 1e6,
+                million_writes_per_second: writes_per_second / 1e6,
                 hits: spread(hits),
             }
         })
@@ -109,15 +144,20 @@ async fn write<C: Contender<u64, u64>>(
     (count, started.elapsed())
 }
 
-/// Reads for a turn, and gives the time of each hit and the number of misses.
+/// Reads for a turn from the request at `first`, and gives the time of each hit and the number of misses.
 async fn read<C: Contender<u64, u64>>(
-    cache: &C,
-    keys: &mut impl Iterator<Item = &u64>,
+    cache: Arc<C>,
+    work: Arc<Work<u64>>,
+    first: usize,
+    writer_has_begun: oneshot::Receiver<()>,
 ) -> (Vec<Duration>, usize) {
+    let (all, first) = (&work.requests, first % work.requests.len());
+    let mut keys = all[first..].iter().chain(all.iter().cycle());
+    writer_has_begun.await.expect("the writer starts");
     let (mut hits, mut misses) = (Vec::new(), 0);
     let end = Instant::now() + TURN;
     while Instant::now() < end {
-        for key in keys.take(BURST) {
+        for key in keys.by_ref().take(BURST) {
             // So that fetching the key is not timed.
             let key = black_box(*key);
             let started = Instant::now();

@@ -11,7 +11,7 @@ use crate::builder::{Builder, ForLoadingCache};
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
-use crate::load::{FnLoader, Get, Loader, Origin, bulk, single};
+use crate::load::{CacheLoader, FnLoader, Get, Loader, bulk, single};
 use crate::values::{Entry, Status};
 
 /// An [`AsyncCache`] that knows how to load its keys. Clones are cheap, and share one cache.
@@ -30,7 +30,7 @@ use crate::values::{Entry, Status};
 /// ```
 pub struct AsyncLoadingCache<K, V, S = DefaultHashBuilder> {
     pub(crate) cache: AsyncCache<K, V, S>,
-    pub(crate) origin: Arc<Origin<K, V>>,
+    pub(crate) origin: Arc<CacheLoader<K, V>>,
 }
 
 impl<K, V> AsyncLoadingCache<K, V>
@@ -40,7 +40,7 @@ where
 {
     /// Starts building a cache that loads through `loader`.
     pub fn builder(loader: impl Loader<K, V>) -> Builder<K, V, ForLoadingCache<K, V>> {
-        Builder::new(ForLoadingCache(Arc::new(Origin::new(loader))))
+        Builder::new(ForLoadingCache(Arc::new(CacheLoader::new(loader))))
     }
 
     /// Starts building a cache that loads through a function.

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use crate::async_cache::AsyncCache;
 use crate::cache::{Cache, Owner};
 use crate::hasher::DefaultHashBuilder;
-use crate::load::{LoadContext, Origin};
+use crate::load::{CacheLoader, LoadContext};
 use crate::loading_cache::AsyncLoadingCache;
 
 /// A [`Cache`] that may be gone. A listener that held a strong handle would keep its own cache
@@ -34,7 +34,7 @@ pub struct WeakAsyncCache<K, V, S = DefaultHashBuilder> {
 /// An [`AsyncLoadingCache`] that may be gone.
 pub struct WeakAsyncLoadingCache<K, V, S = DefaultHashBuilder> {
     cache: WeakAsyncCache<K, V, S>,
-    origin: Weak<Origin<K, V>>,
+    origin: Weak<CacheLoader<K, V>>,
 }
 
 impl<K, V, S> Cache<K, V, S> {

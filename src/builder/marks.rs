@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::load::Origin;
+use crate::load::CacheLoader;
 
 /// Marks a builder that makes a [`Cache`](crate::Cache).
 #[derive(Debug)]
@@ -16,7 +16,7 @@ pub struct ForCache;
 pub struct ForAsyncCache;
 
 /// Marks a builder that makes an [`AsyncLoadingCache`](crate::AsyncLoadingCache).
-pub struct ForLoadingCache<K, V>(pub(crate) Arc<Origin<K, V>>);
+pub struct ForLoadingCache<K, V>(pub(crate) Arc<CacheLoader<K, V>>);
 
 impl<K, V> fmt::Debug for ForLoadingCache<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -60,7 +60,7 @@ impl<K> Coherence<K> {
     }
 
     #[inline]
-    pub(crate) fn doubts_load(&self, _: Tick, _: impl FnOnce() -> Tick) -> bool {
+    pub(crate) fn distrusts_load(&self, _: Tick, _: impl FnOnce() -> Tick) -> bool {
         false
     }
 }

@@ -62,7 +62,7 @@ pub(crate) struct Coherence<K> {
 }
 
 impl<K> Coherence<K> {
-    /// For a cache with no other instances, in which nothing is ever doubted.
+    /// For a cache with no other instances, in which every entry is always trusted.
     pub(crate) fn alone() -> Self {
         Self::new(None, Nanos::FOREVER, 0)
     }
@@ -120,7 +120,7 @@ impl<K> Coherence<K> {
 
     /// Whether a load has run for so long, with no sync, that its result may be out of date.
     #[inline]
-    pub(crate) fn doubts_load(&self, began: Tick, now: impl FnOnce() -> Tick) -> bool {
+    pub(crate) fn distrusts_load(&self, began: Tick, now: impl FnOnce() -> Tick) -> bool {
         self.has_peers() && now() >= began.max(self.synced()) + self.grace
     }
 

@@ -1,6 +1,6 @@
 //! Laying one set of options over another, before a cache is built and while it runs.
 
-use super::settings::{Change, SETTINGS};
+use super::settings::{Mutability, SETTINGS};
 use super::{Config, ConfigError, InCode};
 
 impl Config {
@@ -67,7 +67,7 @@ impl Config {
         let changed = SETTINGS.iter().filter(|one| (one.differs)(&old, &next));
         let refusals = changed.filter_map(|setting| {
             let verb = match ((setting.is_set)(&old), (setting.is_set)(&next)) {
-                _ if setting.change == Change::Fixed => "changed",
+                _ if setting.change == Mutability::Fixed => "changed",
                 (false, _) => "switched on",
                 (_, false) => "switched off",
                 _ => return None,

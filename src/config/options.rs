@@ -87,12 +87,12 @@ pub struct Config {
     pub redis_outbox_capacity: Option<usize>,
     /// The largest encoded value that is shared, in bytes.
     pub redis_max_value_size: Option<usize>,
-    pub(super) source: Source,
+    pub(super) source: Provenance,
 }
 
 /// What is known of where the values came from. It takes no part in equality.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Source {
+pub(super) struct Provenance {
     /// They are a live cache's, so an empty field means off, not unchanged.
     pub(super) is_complete: bool,
     /// The bound was overlaid, so a later builder call replaces it instead of conflicting.
@@ -101,7 +101,7 @@ pub(super) struct Source {
     pub(super) bytes: Option<u64>,
 }
 
-impl PartialEq for Source {
+impl PartialEq for Provenance {
     fn eq(&self, _: &Self) -> bool {
         true
     }

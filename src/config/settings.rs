@@ -10,7 +10,7 @@ pub(super) struct Setting {
     pub(super) key: &'static str,
     /// The simplest handle that has the option.
     pub(super) needs: Handle,
-    pub(super) change: Change,
+    pub(super) change: Mutability,
     pub(super) is_set: fn(&Config) -> bool,
     pub(super) show: fn(&Config) -> &dyn fmt::Debug,
     pub(super) differs: fn(&Config, &Config) -> bool,
@@ -29,7 +29,7 @@ impl Setting {
 
 /// Whether a live cache can take a new value.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Change {
+pub(super) enum Mutability {
     Live,
     Fixed,
 }
@@ -39,7 +39,7 @@ macro_rules! settings {
         pub(super) const SETTINGS: &[Setting] = &[$(Setting {
             key: stringify!($field),
             needs: Handle::$needs,
-            change: Change::$change,
+            change: Mutability::$change,
             is_set: |config| config.$field.is_some(),
             show: |config| &config.$field,
             differs: |one, other| one.$field != other.$field,

@@ -1,4 +1,4 @@
-//! Applies the other instances' invalidations, and the news that some were lost.
+//! Applies the other instances' invalidations, and limits trust when some were lost.
 
 use super::state::Core;
 use crate::coherence::{Change, Validity};
@@ -28,7 +28,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
 
     /// Notes that invalidations were lost: fences every load, and makes each entry's present grace
     /// its last. It does the first stripe from `index` on, and returns where to go on from.
-    pub(crate) fn doubt_stripe(&self, index: usize) -> Option<usize> {
+    pub(crate) fn limit_trust_in_stripe(&self, index: usize) -> Option<usize> {
         let index = self.store.stripe_indices().find(|&found| found >= index)?;
         self.store.write_stripe(index, |txn| {
             txn.fence_many(None);

@@ -14,7 +14,7 @@ use super::call::{Call, LoaderFuture, Rows};
 use super::guard::Load;
 use super::loader::{Loader, loads_in_bulk};
 use super::options::Batching;
-use super::run::{Source, begin_in_place, spawn};
+use super::run::{CallSource, begin_in_place, spawn};
 use super::waiter::Waiter;
 use super::waits::Wait;
 use crate::panics::{Contained, discard};
@@ -32,14 +32,14 @@ struct Batch<K: CacheKey, V: CacheValue> {
 
 type OpenBatch<K, V> = Mutex<Option<Batch<K, V>>>;
 
-pub(crate) struct Origin<K, V> {
+pub(crate) struct CacheLoader<K, V> {
     loader: Box<dyn Loader<K, V>>,
     loads_in_bulk: bool,
     /// An `OpenBatch`. Naming that would put its bounds on the public types that hold an origin.
     open_batch: Box<dyn Any + Send + Sync>,
 }
 
-impl<K: CacheKey, V: CacheValue> Origin<K, V> {
+impl<K: CacheKey, V: CacheValue> CacheLoader<K, V> {
     pub(crate) fn new(loader: impl Loader<K, V>) -> Self {
         Self {
             loads_in_bulk: loads_in_bulk(&loader),
@@ -85,7 +85,7 @@ impl<K: CacheKey, V: CacheValue> Origin<K, V> {
             requests.link(call.span());
             Box::pin(ready(Some(call))) as _
         };
-        spawn(load, runtime, Source::Later(Some(Box::new(later))));
+        spawn(load, runtime, CallSource::Later(Some(Box::new(later))));
     }
 
     /// Puts a load of one key in the open batch, and returns a waiter for it.
@@ -170,14 +170,14 @@ pub(super) fn start_with<K: CacheKey, V: CacheValue>(
         ControlFlow::Break(outcome) => discard(outcome),
         ControlFlow::Continue(call) => {
             requests.link(call.span());
-            spawn(load, runtime, Source::Made(call));
+            spawn(load, runtime, CallSource::Made(call));
         }
     }
 }
 
 /// Sees that one batch is sent, unless it fills first.
 struct BatchTimer<K: CacheKey, V: CacheValue> {
-    origin: Arc<Origin<K, V>>,
+    origin: Arc<CacheLoader<K, V>>,
     id: LoadId,
 }
 

@@ -189,7 +189,12 @@ impl<K: CacheKey, V: CacheValue> Begin<'_, K, V> {
             Leader::Held if self.may_be_held() && !self.is_overdue(flight) => Choice::Join,
             Leader::Held | Leader::Wanted(_) if run_on == RunOn::Thread => Choice::Bypass,
             Leader::Held | Leader::Wanted(_) => Choice::TakeLead,
-            _ if core.coherence().doubts_load(flight.began(), || core.now()) => Choice::Replace,
+            _ if core
+                .coherence()
+                .distrusts_load(flight.began(), || core.now()) =>
+            {
+                Choice::Replace
+            }
             Leader::Running(RunOn::Thread) if run_on == RunOn::Thread => Choice::Join,
             _ if self.is_overdue(flight) => Choice::Replace,
             // A bulk call has one loader to spend, so it could not take a dropped caller's turn.

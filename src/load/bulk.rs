@@ -10,7 +10,7 @@ use futures_util::{StreamExt, TryFutureExt};
 
 use tokio::task::coop::{consume_budget, unconstrained};
 
-use super::batch::{Origin, start_with};
+use super::batch::{CacheLoader, start_with};
 use super::begin::{Asker, start_refresh};
 use super::call::{LoaderFuture, Rows};
 use super::context::LoadContext;
@@ -222,7 +222,7 @@ where
 pub(crate) async fn get_all<K: CacheKey, V: CacheValue>(
     cx: &Arc<LoadContext<K, V>>,
     keys: Vec<(KeyHash, K)>,
-    origin: &Arc<Origin<K, V>>,
+    origin: &Arc<CacheLoader<K, V>>,
 ) -> Result<HashMap<K, V>, Error> {
     let mut state = GetAllState::new(cx);
     if !origin.loads_in_bulk() {
@@ -244,7 +244,7 @@ pub(crate) async fn get_all<K: CacheKey, V: CacheValue>(
 async fn get_each<K: CacheKey, V: CacheValue>(
     mut state: GetAllState<'_, K, V>,
     keys: Vec<(KeyHash, K)>,
-    origin: &Arc<Origin<K, V>>,
+    origin: &Arc<CacheLoader<K, V>>,
 ) -> Result<HashMap<K, V>, Error> {
     let (cx, mut waits) = (state.cx, FuturesUnordered::new());
     for (hash, key) in distinct(keys) {

@@ -20,7 +20,7 @@ use crate::values::RemovalCause;
 /// enough to get several tries before a typical expiry, and never at every read.
 const RETRY_SOONEST: Nanos = Nanos::from_millis(100);
 const RETRY_LATEST: Nanos = Nanos::from_millis(30_000);
-const RETRY_SHARE_OF_AGE: u64 = 4;
+const RETRY_AGE_DIVISOR: u64 = 4;
 
 /// Where the caller who leads a load gets its outcome.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -144,7 +144,8 @@ impl<K: CacheKey, V: CacheValue> End<'_, K, V> {
             return;
         };
         self.ended.had_callers = latch.state().has_callers();
-        *self.ended.outcome = (self.leader == LeaderWaits::InPlace).then(|| outcome.share());
+        *self.ended.outcome =
+            (self.leader == LeaderWaits::InPlace).then(|| outcome.copy_for_caller());
         latch.set(outcome);
     }
 
@@ -323,7 +324,7 @@ impl<K: CacheKey, V: CacheValue> End<'_, K, V> {
         });
         if let Some((bucket, _, written)) = entry {
             let by_age =
-                Nanos(now.since(written).0 / RETRY_SHARE_OF_AGE).clamp(RETRY_SOONEST, RETRY_LATEST);
+                Nanos(now.since(written).0 / RETRY_AGE_DIVISOR).clamp(RETRY_SOONEST, RETRY_LATEST);
             txn.postpone_refresh(bucket, until.unwrap_or(now + asked.unwrap_or(by_age)));
         }
     }

@@ -167,9 +167,9 @@ impl<K, V> LoadContext<K, V> {
 
     /// Starts the maintenance task if it was wanted when no runtime could run it.
     #[inline]
-    pub(super) fn revive_task(&self) {
+    pub(super) fn start_task_if_needed(&self) {
         if let Some(services) = &self.services {
-            services.scheduler.revive();
+            services.scheduler.start_if_needed();
         }
     }
 

@@ -11,7 +11,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use super::batch::Origin;
+use super::batch::CacheLoader;
 use super::context::LoadContext;
 use super::single::{Lookup, Miss, Step, after_lookup, look};
 use super::source::{KeyLoader, ValueClosure};
@@ -25,14 +25,14 @@ struct Fetch<'a, K, V, S, Q, M, L> {
     cx: &'a Arc<LoadContext<K, V>>,
     hasher: &'a S,
     arguments: Option<(Q, L)>,
-    waiting: Seldom<Box<Miss<K, V, L>>>,
+    waiting: UsuallyNone<Box<Miss<K, V, L>>>,
     marker: PhantomData<fn() -> M>,
 }
 
 /// An `Option` that is nearly always empty. Dropping it then is one test in place, and no call.
-struct Seldom<T>(Option<ManuallyDrop<T>>);
+struct UsuallyNone<T>(Option<ManuallyDrop<T>>);
 
-impl<T> Drop for Seldom<T> {
+impl<T> Drop for UsuallyNone<T> {
     #[inline]
     fn drop(&mut self) {
         #[cold]
@@ -56,7 +56,7 @@ impl<'a, K, V, S, Q, M, L> Fetch<'a, K, V, S, Q, M, L> {
             cx,
             hasher,
             arguments: Some((key, loader)),
-            waiting: Seldom(None),
+            waiting: UsuallyNone(None),
             marker: PhantomData,
         }
     }
@@ -105,7 +105,7 @@ impl<K: CacheKey, V: CacheValue, S: BuildHasher, Q: Key<K, M>, M, L: KeyLoader<K
             return Poll::Pending;
         };
         let reply = std::task::ready!(miss.poll(self.cx, task));
-        self.waiting = Seldom(None);
+        self.waiting = UsuallyNone(None);
         Poll::Ready(reply.map(|(answer, _)| answer.value))
     }
 }
@@ -149,7 +149,7 @@ impl<K, V, Q, M, F, S> fmt::Debug for GetWith<'_, K, V, Q, M, F, S> {
 /// The future of [`AsyncLoadingCache::get`](crate::AsyncLoadingCache::get).
 #[must_use = "a future does nothing until it is awaited"]
 pub struct Get<'a, K, V, Q, M, S = DefaultHashBuilder>(
-    Fetch<'a, K, V, S, Q, M, &'a Arc<Origin<K, V>>>,
+    Fetch<'a, K, V, S, Q, M, &'a Arc<CacheLoader<K, V>>>,
 );
 
 impl<'a, K, V, Q, M, S> Get<'a, K, V, Q, M, S> {
@@ -158,7 +158,7 @@ impl<'a, K, V, Q, M, S> Get<'a, K, V, Q, M, S> {
         cx: &'a Arc<LoadContext<K, V>>,
         hasher: &'a S,
         key: Q,
-        loader: &'a Arc<Origin<K, V>>,
+        loader: &'a Arc<CacheLoader<K, V>>,
     ) -> Self {
         Self(Fetch::new(cx, hasher, key, loader))
     }

@@ -15,9 +15,9 @@ use crate::store::{FlightLatch, Leader};
 use crate::types::{CacheKey, CacheValue, FlightId, LoadId, Nanos, Outcome};
 
 /// Long enough for a task that has been woken to be polled.
-const LEADER_PATIENCE: Duration = Duration::from_millis(10);
+const LEADER_TIMEOUT: Duration = Duration::from_millis(10);
 /// A flight is held for at most this fraction of `load_timeout`, so that its load has most of that.
-const HOLD_SHARE: u64 = 4;
+const HOLD_DIVISOR: u64 = 4;
 
 /// Gives up the lead of a flight, whose load has no result. No lock may be held.
 pub(super) fn hand_over<K: CacheKey, V: CacheValue>(cx: &Arc<LoadContext<K, V>>, flight: FlightId) {
@@ -40,7 +40,7 @@ pub(super) fn release_later<K: CacheKey, V: CacheValue>(
     };
     let (cx, until) = (
         cx.clone(),
-        cx.core().clock().now() + Nanos(cx.options().timeout().0 / HOLD_SHARE),
+        cx.core().clock().now() + Nanos(cx.options().timeout().0 / HOLD_DIVISOR),
     );
     runtime.spawn(async move {
         select(pin!(cx.core().clock().sleep_until(until)), latch.watch()).await;
@@ -78,7 +78,7 @@ fn find_leader<K: CacheKey, V: CacheValue>(
         };
         if let Ok(runtime) = cx.runtime() {
             runtime.spawn(async move {
-                select(pin!(sleep(LEADER_PATIENCE)), latch.watch()).await;
+                select(pin!(sleep(LEADER_TIMEOUT)), latch.watch()).await;
                 drop(vacancy);
             });
         }

@@ -39,7 +39,7 @@ mod waiter;
 mod waits;
 pub(crate) mod write_through;
 
-pub(crate) use self::batch::Origin;
+pub(crate) use self::batch::CacheLoader;
 pub(crate) use self::context::{LoadContext, Services, TierParts};
 pub use self::futures::{Get, GetWith};
 pub(crate) use self::loader::FnLoader;

@@ -17,7 +17,7 @@ use crate::types::{CacheKey, CacheValue, LoadId, Outcome, RunOn, Tick};
 type MakeCall<K, F> = Box<dyn FnOnce(Vec<K>) -> BoxFuture<'static, Option<Call<F>>> + Send>;
 
 /// A loader's call.
-pub(super) enum Source<K, F> {
+pub(super) enum CallSource<K, F> {
     Made(Call<F>),
     /// To be made for the keys that the tier lacks. `None` means that it cannot be after all.
     Later(Option<MakeCall<K, F>>),
@@ -28,7 +28,7 @@ pub(super) enum Source<K, F> {
 /// It borrows its arguments, as a future would hold any that it owned twice.
 pub(super) async fn run<K: CacheKey, V: CacheValue, F>(
     load: &mut Load<'_, K, V>,
-    source: &mut Source<K, F>,
+    source: &mut CallSource<K, F>,
     deadline: Tick,
 ) where
     F: Future<Output = LoadResult<K, V>> + Unpin,
@@ -42,7 +42,7 @@ pub(super) async fn run<K: CacheKey, V: CacheValue, F>(
 
 async fn run_with_tier<K: CacheKey, V: CacheValue, F>(
     load: &mut Load<'_, K, V>,
-    source: &mut Source<K, F>,
+    source: &mut CallSource<K, F>,
 ) where
     F: Future<Output = LoadResult<K, V>> + Unpin,
 {
@@ -51,10 +51,10 @@ async fn run_with_tier<K: CacheKey, V: CacheValue, F>(
         return;
     }
     let loading = async {
-        if let Source::Later(make) = source
+        if let CallSource::Later(make) = source
             && let Some(make) = make.take()
         {
-            *source = Source::Made(make(load.keys()?).await.ok_or(Stop::Withdrawn)?);
+            *source = CallSource::Made(make(load.keys()?).await.ok_or(Stop::Withdrawn)?);
         }
         // Trouble in the tier must never fail a read, so its time has not counted.
         let now = load.cx().core().clock().now();
@@ -71,13 +71,13 @@ async fn run_with_tier<K: CacheKey, V: CacheValue, F>(
 
 async fn call_origin<K: CacheKey, V: CacheValue, F>(
     load: &mut Load<'_, K, V>,
-    source: &mut Source<K, F>,
+    source: &mut CallSource<K, F>,
     deadline: Tick,
 ) -> Result<Rows<K, V>, Stop>
 where
     F: Future<Output = LoadResult<K, V>> + Unpin,
 {
-    let Source::Made(call) = source else {
+    let CallSource::Made(call) = source else {
         return Err(Stop::Withdrawn);
     };
     let deadline = match load.wait_for_permit(deadline).await {
@@ -135,7 +135,7 @@ pub(super) fn prepare_to_wait<K: CacheKey, V: CacheValue>(
 pub(super) fn spawn<K: CacheKey, V: CacheValue>(
     load: &mut Load<'_, K, V>,
     runtime: &Runtime,
-    mut source: Source<K, LoaderFuture<K, V>>,
+    mut source: CallSource<K, LoaderFuture<K, V>>,
 ) -> Option<Waiter<V>> {
     let now = runtime.enter(|| load.cx().core().clock().now());
     let (deadline, waiter) = prepare_to_wait(load, now);
@@ -176,7 +176,7 @@ pub(super) fn start_in_task<K: CacheKey, V: CacheValue>(
         ControlFlow::Continue(call) => call,
     };
     match runtime.map_or_else(|| load.cx().runtime(), Ok) {
-        Ok(runtime) => spawn(load, &runtime, Source::Made(call))
+        Ok(runtime) => spawn(load, &runtime, CallSource::Made(call))
             .map(|waiter| waiter.recorded_as(wait))
             .into(),
         Err(kind) => Started::Done(load.reject(kind)),

@@ -13,7 +13,7 @@ use crate::types::{CacheKey, CacheValue};
 
 /// Waits for the loads, writes, maintenance and notices begun before the call.
 pub(crate) async fn settle<K: CacheKey, V: CacheValue>(cx: &LoadContext<K, V>) {
-    cx.revive_task();
+    cx.start_task_if_needed();
     let (core, store) = (cx.core(), cx.core().store());
     let (mut flights, mut writes) = (Vec::new(), Vec::new());
     for index in store.stripe_indices() {
@@ -39,7 +39,7 @@ pub(crate) async fn flush<K, V>(cx: &LoadContext<K, V>, if_down: IfDown) -> Resu
     let Some((acknowledged, limit)) = cx.core().coherence().acknowledged(if_down) else {
         return Ok(());
     };
-    cx.revive_task();
+    cx.start_task_if_needed();
     let is_in_time = if caller_has_timers() {
         timeout(limit, acknowledged).await.is_ok()
     } else {

@@ -29,7 +29,7 @@ pub(super) fn look<K: CacheKey, V: CacheValue, M, D: Detail>(
     hash: KeyHash,
     key: &impl Key<K, M>,
 ) -> Lookup<V, D> {
-    cx.revive_task();
+    cx.start_task_if_needed();
     contain(|| cx.core().get(hash, |stored| key.matches(stored)))
 }
 
@@ -211,7 +211,7 @@ impl<K: CacheKey, V: CacheValue, L: KeyLoader<K, V>> Miss<K, V, L> {
 
 #[inline]
 fn is_batched<K, V>(cx: &LoadContext<K, V>, loader: &impl KeyLoader<K, V>) -> bool {
-    loader.bulk_origin().is_some() && cx.options().batching().is_some()
+    loader.bulk_loader().is_some() && cx.options().batching().is_some()
 }
 
 /// Starts the load of one key: in a batch, or by itself.
@@ -225,7 +225,7 @@ fn start<K: CacheKey, V: CacheValue>(
 ) -> Started<V> {
     let unused = Contained::new((key, old));
     if let Some(origin) = loader
-        .bulk_origin()
+        .bulk_loader()
         .filter(|_| load.cause() != LoadCause::Reload)
         && let Some(batching) = load.cx().options().batching()
         && let Some(runtime) = &runtime

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::TryFutureExt;
 
-use super::batch::Origin;
+use super::batch::CacheLoader;
 use super::call::{LoadResult, Loaded, LoaderFuture, Rows};
 use crate::error::{ErrorKind, LoadError};
 use crate::panics::Contained;
@@ -22,7 +22,7 @@ pub(crate) trait KeyLoader<K, V> {
 
     /// The loader whose batches this load can join.
     #[inline]
-    fn bulk_origin(&self) -> Option<&Arc<Origin<K, V>>> {
+    fn bulk_loader(&self) -> Option<&Arc<CacheLoader<K, V>>> {
         None
     }
 }
@@ -60,11 +60,11 @@ where
     }
 }
 
-impl<K: CacheKey, V: CacheValue> KeyLoader<K, V> for &Arc<Origin<K, V>> {
+impl<K: CacheKey, V: CacheValue> KeyLoader<K, V> for &Arc<CacheLoader<K, V>> {
     const WANTS_OLD: bool = true;
     const STARTS_EAGERLY: bool = false;
 
-    fn bulk_origin(&self) -> Option<&Arc<Origin<K, V>>> {
+    fn bulk_loader(&self) -> Option<&Arc<CacheLoader<K, V>>> {
         self.loads_in_bulk().then_some(self)
     }
 

@@ -61,7 +61,7 @@ impl<V: Clone> Waiter<V> {
         limiter: Option<&Arc<Limiter>>,
     ) -> Poll<Outcome<V>> {
         if let Poll::Ready(outcome) = self.watch.poll_value(cx) {
-            return Poll::Ready(outcome.share());
+            return Poll::Ready(outcome.copy_for_caller());
         }
         if self.latch().state().claim_lead() {
             return Poll::Ready(Outcome::Retry);

@@ -17,7 +17,7 @@ const SHED_PER_STEP: u64 = 64;
 /// A small cache sheds a sixty-fourth at a step, and reaches its floor within this many.
 const SMALL_SHEDS: u64 = 2 * SHED_PER_STEP;
 /// A shortage leaves at least one entry in this many, as freed memory may not show at once.
-const FLOOR_SHARE: u64 = 4;
+const FLOOR_DIVISOR: u64 = 4;
 
 type IsDead<K, V> = Box<dyn Fn(&K, &V) -> bool + Send + Sync>;
 
@@ -51,7 +51,7 @@ pub(super) struct Cursor {
 }
 
 #[derive(Default)]
-struct State {
+struct Progress {
     /// How far the paced sweep has come, in all and in this round.
     cursor: Cursor,
     steps: u32,
@@ -60,8 +60,8 @@ struct State {
     next_shard: usize,
 }
 
-/// An entry that may be dead, with a copy of its key and value if users' code must judge it.
-struct Suspect<K, V> {
+/// An entry that may be dead, with a copy of its key and value if users' code must remove_dead it.
+struct Unchecked<K, V> {
     version: Version,
     key: Contained<K>,
     value: Option<Contained<V>>,
@@ -69,7 +69,7 @@ struct Suspect<K, V> {
 
 pub(crate) struct Sweep<K, V> {
     collectors: Collectors<K, V>,
-    state: Mutex<State>,
+    state: Mutex<Progress>,
 }
 
 impl<K: CacheKey, V: CacheValue> Sweep<K, V> {
@@ -133,7 +133,7 @@ impl<K: CacheKey, V: CacheValue> Sweep<K, V> {
         }
         let len = store.len();
         let mut state = self.state.lock();
-        state.floor = len.div_ceil(FLOOR_SHARE).max(state.floor);
+        state.floor = len.div_ceil(FLOOR_DIVISOR).max(state.floor);
         let count = (len.saturating_sub(state.floor))
             .min(len.div_ceil(SHED_PER_STEP))
             .min(SHED_PER_STEP);
@@ -157,7 +157,7 @@ impl<K: CacheKey, V: CacheValue> Sweep<K, V> {
             .filter(|&index| index >= first && (unshared.is_some() || dead.is_some()));
         while budget > 0 {
             let index = indices.next()?;
-            let (stripe, mut suspects) = (store.stripe(index)?, Vec::new());
+            let (stripe, mut unchecked) = (store.stripe(index)?, Vec::new());
             let (table, compactions) = (stripe.table(), stripe.table().compactions());
             let start = if (index, compactions) == (cursor.stripe, cursor.compactions) {
                 cursor.bucket
@@ -169,7 +169,7 @@ impl<K: CacheKey, V: CacheValue> Sweep<K, V> {
                 let must_ask = !is_unshared(entry.value());
                 if !must_ask || dead.is_some() {
                     quietly(|| {
-                        suspects.push(Suspect {
+                        unchecked.push(Unchecked {
                             version: entry.version(),
                             key: Contained::new(entry.key().clone()),
                             value: must_ask.then(|| Contained::new(entry.value().clone())),
@@ -183,8 +183,8 @@ impl<K: CacheKey, V: CacheValue> Sweep<K, V> {
                 false => (index, end, compactions),
             };
             drop(stripe);
-            self.judge(store, suspects);
-            // That gave the remaining suspects new versions, so they must be looked at again.
+            self.remove_dead(store, unchecked);
+            // That gave the remaining unchecked new versions, so they must be looked at again.
             if store.stripe(index)?.table().compactions() != compactions {
                 (cursor.stripe, cursor.bucket) = (index, 0);
                 break;
@@ -193,13 +193,13 @@ impl<K: CacheKey, V: CacheValue> Sweep<K, V> {
         Some(cursor)
     }
 
-    fn judge(&self, store: &Store<K, V>, suspects: Vec<Suspect<K, V>>) {
+    fn remove_dead(&self, store: &Store<K, V>, unchecked: Vec<Unchecked<K, V>>) {
         let Collectors { unshared, dead, .. } = &self.collectors;
-        for Suspect {
+        for Unchecked {
             version,
             key,
             value,
-        } in suspects
+        } in unchecked
         {
             let is_dead =
                 |value: &Contained<V>| dead.as_ref().is_some_and(|dead| dead(&key, value));

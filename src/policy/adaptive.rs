@@ -153,7 +153,7 @@ fn judge_by_frequency(
     let lead = i16::from(frequency.0) - i16::from(popularity.frequency(victim.hash).0);
     let is_fresher =
         candidate.has_returned() && epochs.is_later(candidate.used_before, victim.used);
-    if lead > NOISE || (lead > 0 && is_fresher) || popularity.is_lucky(frequency) {
+    if lead > NOISE || (lead > 0 && is_fresher) || popularity.admits_at_random(frequency) {
         Verdict::Admit
     } else if lead < -NOISE {
         Verdict::SecondChance

@@ -207,8 +207,10 @@ impl Eviction {
         let (challenger, holder) = (entries.node(candidate), entries.node(victim));
         let id = challenger.address(candidate);
         let earlier = self.displaced.take().filter(|(winner, _)| *winner == id);
-        let judge = |learner: &mut Learner| learner.judge(challenger, holder, &self.epochs);
-        let verdict = self.learner.as_mut().map_or(Verdict::Reject, judge);
+        let verdict = match &mut self.learner {
+            Some(learner) => learner.judge(challenger, holder, &self.epochs),
+            None => Verdict::Reject,
+        };
         if verdict == Verdict::SecondChance && holder.place() == Place::Probation {
             entries.move_to(victim, Place::Probation);
         }
@@ -400,15 +402,15 @@ impl Eviction {
         }
     }
 
-    /// Starts fetching what a new entry will need, and what the eviction after it will.
+    /// Starts fetching what a new entry will need, and what the eviction after it will. Returns the
+    /// hash of the entry that is likeliest to be evicted.
     #[inline]
-    pub(super) fn prefetch(&self, entries: &Entries, hash: KeyHash) {
-        if let Some(learner) = &self.learner {
-            learner.prefetch(hash);
-            if let Some(candidate) = entries.front(Place::Window) {
-                learner.prefetch(entries.node(candidate).hash);
-            }
-        }
+    pub(super) fn prefetch(&self, entries: &Entries, hash: KeyHash) -> Option<KeyHash> {
+        let learner = self.learner.as_ref()?;
+        learner.prefetch(hash);
+        let candidate = entries.node(entries.front(Place::Window)?).hash;
+        learner.prefetch(candidate);
+        Some(candidate)
     }
 
     #[inline]

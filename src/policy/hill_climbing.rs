@@ -75,7 +75,7 @@ impl Climber {
 /// Whether a candidate from the window deserves a victim's place in main.
 pub(super) fn admits(popularity: &mut Popularity, candidate: &Node, victim: &Node) -> bool {
     let frequency = popularity.frequency(candidate.hash);
-    frequency > popularity.frequency(victim.hash) || popularity.is_lucky(frequency)
+    frequency > popularity.frequency(victim.hash) || popularity.admits_at_random(frequency)
 }
 
 #[cfg(test)]

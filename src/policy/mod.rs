@@ -4,7 +4,6 @@
 //! weight and a deadline. Every call but a resize does a bounded amount of work.
 
 mod adaptive;
-mod census;
 mod entries;
 mod epoch;
 mod eviction;
@@ -22,6 +21,7 @@ mod recency;
 mod reuse;
 mod sketch;
 mod slab;
+mod slot_list;
 mod split;
 mod state;
 #[cfg(test)]
@@ -29,10 +29,10 @@ mod tests;
 mod verdict;
 mod wheel;
 
-pub(crate) use self::census::{Census, Occupant, Queue};
 pub(crate) use self::epoch::Epoch;
 pub(crate) use self::eviction::LOAN_DIVISOR;
 pub(crate) use self::input::{Bound, Put};
+pub(crate) use self::slot_list::{Occupant, Queue, SlotList};
 pub(crate) use self::split::WindowShare;
 pub(crate) use self::state::Policy;
 pub(crate) use self::wheel::{Precision, Timer};

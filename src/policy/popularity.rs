@@ -12,7 +12,7 @@ use crate::types::{KeyHash, Slot};
 /// Above this a loser is sometimes let in, so that colliding keys cannot pin a victim (Caffeine).
 const WARM: Frequency = Frequency(5);
 /// One warm loser in this many is let in (Caffeine).
-const LUCKY_ODDS: u8 = 128;
+const RANDOM_ADMISSION_ODDS: u8 = 128;
 /// Older entries counted with each increment. Each costs a cache miss.
 const SEEDS_PER_STEP: usize = 4;
 
@@ -66,7 +66,7 @@ impl Popularity {
     }
 
     /// Counts one use of a key.
-    #[inline]
+    #[inline(always)]
     pub(super) fn count(&mut self, hash: KeyHash, entries: &Entries, full_count: u64) {
         self.sketch.increment(hash, self.sample(full_count));
         if !self.unseeded.is_empty() {
@@ -93,8 +93,8 @@ impl Popularity {
 
     /// Whether a candidate that lost is let in anyway.
     #[inline]
-    pub(super) fn is_lucky(&mut self, frequency: Frequency) -> bool {
-        frequency > WARM && self.one_in(LUCKY_ODDS)
+    pub(super) fn admits_at_random(&mut self, frequency: Frequency) -> bool {
+        frequency > WARM && self.one_in(RANDOM_ADMISSION_ODDS)
     }
 
     /// True once in so many calls, at random.

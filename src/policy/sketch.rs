@@ -44,11 +44,25 @@ struct Block([[u8; COLUMNS]; ROWS / 2]);
 
 impl Block {
     #[inline]
-    fn counts(&self, hash: KeyHash) -> [u8; ROWS] {
-        std::array::from_fn(|row| {
+    fn counts(&self, hash: KeyHash) -> [u32; ROWS] {
+        let count = |row: usize| {
             let (byte, shift) = counter(hash, row);
-            (self.0[row / 2][byte] >> shift) & MAX_COUNT
-        })
+            u32::from(self.0[row / 2][byte]) >> shift & u32::from(MAX_COUNT)
+        };
+        [count(0), count(1), count(2), count(3)]
+    }
+
+    #[inline(always)]
+    fn raise(&mut self, hash: KeyHash, raise: Raise) {
+        let (counts, highest) = (self.counts(hash), u32::from(MAX_COUNT - 1));
+        let ceiling = match raise {
+            Raise::Lowest => lowest(counts).min(highest),
+            Raise::All => highest,
+        };
+        for (row, count) in counts.into_iter().enumerate() {
+            let (byte, shift) = counter(hash, row);
+            self.0[row / 2][byte] += u8::from(count <= ceiling) << shift;
+        }
     }
 
     /// Raises each counter to the other block's, so that no key of either is underestimated.
@@ -68,7 +82,7 @@ fn counter(hash: KeyHash, row: usize) -> (usize, u8) {
 }
 
 #[inline]
-fn lowest([a, b, c, d]: [u8; ROWS]) -> u8 {
+fn lowest([a, b, c, d]: [u32; ROWS]) -> u32 {
     a.min(b).min(c.min(d))
 }
 
@@ -147,7 +161,7 @@ impl Sketch {
     pub(super) fn frequency(&self, hash: KeyHash) -> Frequency {
         let index = self.block_of(hash);
         let count = lowest(self.blocks[index].counts(hash));
-        Frequency(count >> u8::from(index < self.unhalved))
+        Frequency((count >> u8::from(index < self.unhalved)) as u8)
     }
 
     #[inline]
@@ -161,24 +175,20 @@ impl Sketch {
     #[inline(always)]
     pub(super) fn increment(&mut self, hash: KeyHash, sample: u64) {
         let index = self.block_of(hash);
-        let block = &mut self.blocks[index];
-        let counts = block.counts(hash);
-        let ceiling = match self.raise {
-            Raise::Lowest => lowest(counts).min(MAX_COUNT - 1),
-            Raise::All => MAX_COUNT - 1,
-        };
-        for (row, count) in counts.into_iter().enumerate() {
-            let (byte, shift) = counter(hash, row);
-            block.0[row / 2][byte] += u8::from(count <= ceiling) << shift;
-        }
+        self.blocks[index].raise(hash, self.raise);
         self.increments += 1;
+        if self.increments >= sample || self.unhalved > 0 || self.is_growing() {
+            self.after_increment(sample);
+        }
+    }
+
+    #[cold]
+    fn after_increment(&mut self, sample: u64) {
         if self.increments >= sample && self.unhalved == 0 {
             self.increments /= 2;
             self.unhalved = self.built;
         }
-        if self.unhalved > 0 || self.is_growing() {
-            self.catch_up();
-        }
+        self.catch_up();
     }
 
     #[inline]

@@ -1,6 +1,5 @@
 //! One shard's eviction order and timers, behind the calls that the store makes.
 
-use super::census::{Census, Occupant, Queue};
 use super::entries::{Entries, Node, Place};
 use super::epoch::Epoch;
 use super::eviction::Eviction;
@@ -8,6 +7,7 @@ use super::input::{Bound, Put};
 use super::order;
 use super::popularity::Popularity;
 use super::recency::Recency;
+use super::slot_list::{Occupant, Queue, SlotList};
 use super::split::WindowShare;
 use super::wheel::{Precision, Timer, Wheel};
 use crate::types::{Address, KeyHash, Slot, Tick, Weight};
@@ -49,12 +49,10 @@ impl Policy {
         self.schedule(slot, put.deadline);
     }
 
-    /// Starts fetching what [`Self::put`] will need for a new key.
+    /// Starts fetching what [`Self::put`] will need for a new key. Returns the likeliest victim's hash.
     #[inline]
-    pub(crate) fn prefetch(&self, hash: KeyHash) {
-        if let Some(eviction) = &self.eviction {
-            eviction.prefetch(&self.entries, hash);
-        }
+    pub(crate) fn prefetch(&self, hash: KeyHash) -> Option<KeyHash> {
+        self.eviction.as_ref()?.prefetch(&self.entries, hash)
     }
 
     /// Fills a vacant slot at the cold end of `queue`, with no contest for admission.
@@ -252,9 +250,9 @@ impl Policy {
         order::coldest(&self.entries, self.popularity())
     }
 
-    /// Does a bounded part of a census, and says whether more remains.
-    pub(crate) fn step_census(&self, census: &mut Census) -> bool {
-        census.step(&self.entries)
+    /// Does a bounded part of a list, and says whether more remains.
+    pub(crate) fn list_some(&self, list: &mut SlotList) -> bool {
+        list.step(&self.entries)
     }
 
     /// The entry that is in a slot now.

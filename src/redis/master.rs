@@ -7,8 +7,8 @@ use redis::{FromRedisValue, Value, cmd};
 
 use super::fault::{Fault, within};
 use super::sentinels::Sentinels;
-use super::servers::{Connection, Role, Servers};
-use super::url::Address;
+use super::servers::{Connection, ConnectionRole, Servers};
+use super::url::ServerAddress;
 use crate::tier_stats::TierFault;
 
 impl Servers {
@@ -26,7 +26,7 @@ impl Servers {
         &self,
         key: &[u8],
         attempt: usize,
-    ) -> Result<(Address, Connection), Fault> {
+    ) -> Result<(ServerAddress, Connection), Fault> {
         if let Some(mut sentinels) = self.sentinels() {
             return self.open(sentinels.elect(None).await?).await;
         }
@@ -47,18 +47,18 @@ impl Servers {
 
     async fn find_through(
         &self,
-        first: &Address,
+        first: &ServerAddress,
         key: &[u8],
-    ) -> Result<(Address, Connection), Fault> {
-        let connection = self.connect(first, Role::Calls).await?;
+    ) -> Result<(ServerAddress, Connection), Fault> {
+        let connection = self.connect(first, ConnectionRole::Calls).await?;
         match within(self.patience, self.ask_cluster(&connection, first, key)).await? {
             Some(owner) if owner != *first => self.open(owner).await,
             _ => Ok((first.clone(), connection)),
         }
     }
 
-    async fn open(&self, master: Address) -> Result<(Address, Connection), Fault> {
-        let connection = self.connect(&master, Role::Calls).await?;
+    async fn open(&self, master: ServerAddress) -> Result<(ServerAddress, Connection), Fault> {
+        let connection = self.connect(&master, ConnectionRole::Calls).await?;
         Ok((master, connection))
     }
 
@@ -66,9 +66,9 @@ impl Servers {
     async fn ask_cluster(
         &self,
         connection: &Connection,
-        asked: &Address,
+        asked: &ServerAddress,
         key: &[u8],
-    ) -> Result<Option<Address>, Fault> {
+    ) -> Result<Option<ServerAddress>, Fault> {
         let ranges: Vec<Vec<Value>> = match connection.ask(cmd("CLUSTER").arg("SLOTS")).await {
             Err(refusal) if refusal.code().is_some() => return Ok(None),
             answer => answer?,
@@ -98,7 +98,7 @@ impl Servers {
 }
 
 /// One node of a `CLUSTER SLOTS` reply. With no host, it is on that of the node that was asked.
-fn cluster_node(node: &Value, asked: &Address) -> Option<Address> {
+fn cluster_node(node: &Value, asked: &ServerAddress) -> Option<ServerAddress> {
     let [host, Value::Int(port), ..] = node.as_sequence()? else {
         return None;
     };
@@ -106,8 +106,8 @@ fn cluster_node(node: &Value, asked: &Address) -> Option<Address> {
         String::from_redis_value_ref(host).unwrap_or_default(),
         asked,
     ) {
-        (host, Address::Tcp(own, _)) if host.is_empty() => own.clone(),
+        (host, ServerAddress::Tcp(own, _)) if host.is_empty() => own.clone(),
         (host, _) => host,
     };
-    Some(Address::Tcp(host, u16::try_from(*port).ok()?))
+    Some(ServerAddress::Tcp(host, u16::try_from(*port).ok()?))
 }

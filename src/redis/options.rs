@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::servers::{Access, Servers};
+use super::servers::{Secrets, Servers};
 use super::url::Url;
 use crate::config::{Config, ConfigError};
 
@@ -41,7 +41,7 @@ impl Options {
         self.max_lease_wait.saturating_add(self.patience)
     }
 
-    pub(super) fn new(config: &Config, access: &Access) -> Result<Self, ConfigError> {
+    pub(super) fn new(config: &Config, access: &Secrets) -> Result<Self, ConfigError> {
         let partitions = config.redis_partitions.unwrap_or(1);
         let grace = config.redis_grace.unwrap_or(GRACE);
         let call_timeout = config.redis_call_timeout.unwrap_or(CALL_TIMEOUT);

@@ -18,8 +18,8 @@ use super::fault::{Fault, within};
 use super::message::{Instance, LogEpoch, LogPosition, Message, ServerTime};
 use super::partition::Partition;
 use super::scripts::Head;
-use super::servers::{Connection, Role};
-use super::url::Address;
+use super::servers::{Connection, ConnectionRole};
+use super::url::ServerAddress;
 use crate::coherence::Change;
 use crate::load::LoadContext;
 use crate::panics::quietly;
@@ -39,7 +39,7 @@ pub(super) trait LocalCache: Send + Sync {
     fn now(&self) -> Tick;
     /// Returns whether the message could be understood.
     fn apply(&self, message: &Message) -> bool;
-    async fn doubt_all(&self);
+    async fn limit_trust(&self);
     fn mark_synced(&self, moment: Tick);
 }
 
@@ -71,11 +71,11 @@ where
         is_understood
     }
 
-    async fn doubt_all(&self) {
+    async fn limit_trust(&self) {
         let mut stripe = 0;
         while let Some(next) = self
             .upgrade()
-            .and_then(|context| context.core().doubt_stripe(stripe))
+            .and_then(|context| context.core().limit_trust_in_stripe(stripe))
         {
             stripe = next;
             tokio::task::yield_now().await;
@@ -111,7 +111,7 @@ pub(super) struct Reader<'a> {
     pub(super) partition: &'a Partition,
     pub(super) cache: &'a dyn LocalCache,
     pub(super) state: &'a mut ReadState,
-    pub(super) address: &'a Address,
+    pub(super) address: &'a ServerAddress,
     pub(super) connection: Connection,
 }
 
@@ -129,7 +129,10 @@ impl Reader<'_> {
                 };
                 let Some(entries) = entries else {
                     // The old connection stays blocked until its read times out.
-                    self.connection = options.servers.connect(self.address, Role::Reader).await?;
+                    self.connection = options
+                        .servers
+                        .connect(self.address, ConnectionRole::Reader)
+                        .await?;
                     break;
                 };
                 self.apply(entries).await;
@@ -188,7 +191,7 @@ impl Reader<'_> {
                 // Entries may have been loaded since the cache was built, so look that far back.
                 let age = common.built.elapsed();
                 if age > common.options.patience {
-                    self.cache.doubt_all().await;
+                    self.cache.limit_trust().await;
                 }
                 let seq = seq.saturating_sub(READ_COUNT);
                 self.state.built = ServerTime(head.time.0.saturating_sub(age.as_micros() as u64));
@@ -241,7 +244,7 @@ impl Reader<'_> {
         }
         match gap {
             Some(why) => self.gap(why).await,
-            None if is_incomplete => self.cache.doubt_all().await,
+            None if is_incomplete => self.cache.limit_trust().await,
             None => {}
         }
         self.move_to(position);
@@ -252,7 +255,7 @@ impl Reader<'_> {
     }
 
     async fn gap(&self, why: &str) {
-        self.cache.doubt_all().await;
+        self.cache.limit_trust().await;
         self.partition.counters().gaps.add(1);
         log::warn!(
             "cache {:?}: {why}, so invalidations may have been missed; \

@@ -6,19 +6,23 @@ use futures_util::future::join_all;
 use redis::cmd;
 
 use super::fault::{Fault, within};
-use super::servers::{Connection, Role, Servers};
-use super::url::Address;
+use super::servers::{Connection, ConnectionRole, Servers};
+use super::url::ServerAddress;
 use crate::tier_stats::TierFault;
 
 pub(super) struct Sentinels<'a> {
     servers: &'a Servers,
     service: &'a str,
     /// Each with its connection, while that works.
-    members: Vec<(&'a Address, Option<Connection>)>,
+    members: Vec<(&'a ServerAddress, Option<Connection>)>,
 }
 
 impl<'a> Sentinels<'a> {
-    pub(super) fn new(servers: &'a Servers, service: &'a str, addresses: &'a [Address]) -> Self {
+    pub(super) fn new(
+        servers: &'a Servers,
+        service: &'a str,
+        addresses: &'a [ServerAddress],
+    ) -> Self {
         Self {
             servers,
             service,
@@ -27,7 +31,10 @@ impl<'a> Sentinels<'a> {
     }
 
     /// The master that most of those who answer name. A tie goes to `current`.
-    pub(super) async fn elect(&mut self, current: Option<&Address>) -> Result<Address, Fault> {
+    pub(super) async fn elect(
+        &mut self,
+        current: Option<&ServerAddress>,
+    ) -> Result<ServerAddress, Fault> {
         let (servers, service) = (self.servers, self.service);
         let answers = (self.members.iter_mut())
             .map(|(address, connection)| ask(servers, service, address, connection));
@@ -49,12 +56,12 @@ impl<'a> Sentinels<'a> {
 async fn ask(
     servers: &Servers,
     service: &str,
-    address: &Address,
+    address: &ServerAddress,
     kept: &mut Option<Connection>,
-) -> Result<Address, Fault> {
+) -> Result<ServerAddress, Fault> {
     let connection = match kept.take() {
         Some(connection) => connection,
-        None => servers.connect(address, Role::Sentinel).await?,
+        None => servers.connect(address, ConnectionRole::Sentinel).await?,
     };
     let mut request = cmd("SENTINEL");
     request.arg("get-master-addr-by-name").arg(service);
@@ -65,5 +72,5 @@ async fn ask(
         let detail = format!("the Sentinel at {address} knows no service {service:?}");
         Fault::new(TierFault::NotMaster, detail)
     })?;
-    Ok(Address::Tcp(host, port))
+    Ok(ServerAddress::Tcp(host, port))
 }

@@ -10,12 +10,12 @@ use redis::{
 };
 
 use super::fault::{Fault, within};
-use super::url::{Address, Credentials, Url};
+use super::url::{Credentials, ServerAddress, Url};
 use crate::sync::Mutex;
 
 /// The secrets that code can give beside the URL.
 #[derive(Clone, Default)]
-pub(super) struct Access {
+pub(super) struct Secrets {
     pub(super) credentials: Option<Credentials>,
     pub(super) sentinel_credentials: Option<Credentials>,
     #[cfg(feature = "redis-tls")]
@@ -27,7 +27,7 @@ pub(super) struct Access {
 
 /// What a connection is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Role {
+pub(super) enum ConnectionRole {
     Calls,
     Reader,
     Sentinel,
@@ -45,14 +45,14 @@ impl Connection {
 
 pub(super) struct Servers {
     pub(super) url: Url,
-    pub(super) access: Access,
+    pub(super) access: Secrets,
     pub(super) patience: Duration,
     /// The masters and replicas of a Cluster, in case those in the URL are gone.
-    pub(super) discovered: Mutex<Vec<Address>>,
+    pub(super) discovered: Mutex<Vec<ServerAddress>>,
 }
 
 impl Servers {
-    pub(super) fn new(url: Url, access: Access, patience: Duration) -> Result<Self, String> {
+    pub(super) fn new(url: Url, access: Secrets, patience: Duration) -> Result<Self, String> {
         let servers = Self {
             url,
             access,
@@ -64,7 +64,11 @@ impl Servers {
         Ok(servers)
     }
 
-    pub(super) async fn connect(&self, address: &Address, role: Role) -> Result<Connection, Fault> {
+    pub(super) async fn connect(
+        &self,
+        address: &ServerAddress,
+        role: ConnectionRole,
+    ) -> Result<Connection, Fault> {
         #[cfg(feature = "redis-tls")]
         self.choose_cryptography();
         let connecting = async {
@@ -78,8 +82,8 @@ impl Servers {
                     .await?,
             );
             let name = match role {
-                Role::Reader => "cortado-reader",
-                Role::Calls | Role::Sentinel => "cortado-calls",
+                ConnectionRole::Reader => "cortado-reader",
+                ConnectionRole::Calls | ConnectionRole::Sentinel => "cortado-calls",
             };
             // The name only helps an operator, and the user may not be allowed to set it.
             let _ = connection
@@ -95,10 +99,14 @@ impl Servers {
             })
     }
 
-    pub(super) fn client(&self, address: &Address, role: Role) -> redis::RedisResult<Client> {
+    pub(super) fn client(
+        &self,
+        address: &ServerAddress,
+        role: ConnectionRole,
+    ) -> redis::RedisResult<Client> {
         let Self { url, access, .. } = self;
         let (credentials, database) = match role {
-            Role::Sentinel => (access.sentinel_credentials.as_ref(), 0),
+            ConnectionRole::Sentinel => (access.sentinel_credentials.as_ref(), 0),
             _ => (
                 access.credentials.as_ref().or(url.credentials.as_ref()),
                 url.database,
@@ -110,14 +118,14 @@ impl Servers {
             login = login.set_username(user).set_password(password);
         }
         let address = match address.clone() {
-            Address::Unix(path) => ConnectionAddr::Unix(path),
-            Address::Tcp(host, port) if url.is_tls => ConnectionAddr::TcpTls {
+            ServerAddress::Unix(path) => ConnectionAddr::Unix(path),
+            ServerAddress::Tcp(host, port) if url.is_tls => ConnectionAddr::TcpTls {
                 host,
                 port,
                 insecure: false,
                 tls_params: None,
             },
-            Address::Tcp(host, port) => ConnectionAddr::Tcp(host, port),
+            ServerAddress::Tcp(host, port) => ConnectionAddr::Tcp(host, port),
         };
         let info = (address.into_connection_info()?.set_redis_settings(login))
             .set_tcp_settings(TcpSettings::default().set_nodelay(true));

@@ -18,8 +18,8 @@ use super::message::LogEpoch;
 use super::partition::{CallConnection, Partition, Phase, reach};
 use super::reader::{LocalCache, ReadState, Reader};
 use super::scripts::{BATCH, LeaseAction};
-use super::servers::{Connection, Role};
-use super::url::Address;
+use super::servers::{Connection, ConnectionRole};
+use super::url::ServerAddress;
 use crate::latch::Latch;
 use crate::panics::contain;
 use crate::tier_stats::TierFault;
@@ -33,7 +33,7 @@ const STABLE: Duration = Duration::from_secs(1);
 /// How often leases are renewed and Sentinels asked: a third of a lease.
 const BEAT: Duration = Duration::from_secs(1);
 /// How long a cache that has been dropped keeps trying to send what it had queued.
-const FAREWELL: Duration = Duration::from_secs(10);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
 
 type Ended = Result<Infallible, Fault>;
 
@@ -42,7 +42,7 @@ type Ended = Result<Infallible, Fault>;
 struct Memory {
     state: ReadState,
     /// The last server, which is known by its epoch too, as another may take over its address.
-    master: Option<(Address, LogEpoch)>,
+    master: Option<(ServerAddress, LogEpoch)>,
     /// Attempts since the last that recovered.
     failures: u32,
     /// The fault that was last logged, unless the recovery has been.
@@ -56,9 +56,9 @@ pub(super) struct PartitionTask {
 }
 
 /// Shows the partition as down if its task is dropped.
-struct Post<'a>(&'a Partition);
+struct DownOnDrop<'a>(&'a Partition);
 
-impl Drop for Post<'_> {
+impl Drop for DownOnDrop<'_> {
     fn drop(&mut self) {
         self.0.enter(Phase::Down(None));
     }
@@ -74,11 +74,11 @@ impl PartitionTask {
 
     pub(super) async fn run(self: Arc<Self>, cache: Arc<dyn LocalCache>, closed: Arc<Latch<()>>) {
         let (partition, mut memory) = (&*self.partition, self.memory.lock().await);
-        let _post = Post(partition);
-        let farewell = async {
+        let _down_on_drop = DownOnDrop(partition);
+        let closing = async {
             closed.watch().await;
             let last = partition.outbox.lock().last();
-            if timeout(FAREWELL, partition.acknowledges(last))
+            if timeout(CLOSE_TIMEOUT, partition.acknowledges(last))
                 .await
                 .is_err()
             {
@@ -99,7 +99,7 @@ impl PartitionTask {
             }
         };
         select(
-            pin!(farewell),
+            pin!(closing),
             pin!(stay_connected(partition, &*cache, &mut memory)),
         )
         .await;
@@ -164,7 +164,7 @@ async fn session(
         cache,
         state: &mut memory.state,
         address: &address,
-        connection: servers.connect(&address, Role::Reader).await?,
+        connection: servers.connect(&address, ConnectionRole::Reader).await?,
     };
     // First, so that this instance is never up while Redis holds what it has outdated.
     let backlog = partition.outbox.lock().last();
@@ -261,7 +261,7 @@ async fn tend(
 
 /// A master that the Sentinels have replaced goes on answering until they reach it. While none of
 /// them answers, it is believed.
-async fn watch_master(partition: &Partition, master: &Address) -> Ended {
+async fn watch_master(partition: &Partition, master: &ServerAddress) -> Ended {
     let Some(mut sentinels) = partition.options().servers.sentinels() else {
         return std::future::pending().await;
     };

@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use super::options::Options;
-use super::servers::Access;
+use super::servers::Secrets;
 use super::url::Credentials;
 use crate::config::{Config, ConfigError};
 
@@ -21,7 +21,7 @@ use crate::config::{Config, ConfigError};
 pub struct Tier {
     /// Only the `redis_` options are set.
     pub(crate) config: Config,
-    pub(super) access: Access,
+    pub(super) access: Secrets,
 }
 
 impl Tier {
@@ -41,7 +41,7 @@ impl Tier {
         config.redis_url = Some(url.as_ref().to_owned());
         TierBuilder(Self {
             config,
-            access: Access::default(),
+            access: Secrets::default(),
         })
     }
 
@@ -53,7 +53,7 @@ impl Tier {
     pub fn from_config(config: &Config) -> Result<Self, ConfigError> {
         TierBuilder(Self {
             config: config.of_tier(),
-            access: Access::default(),
+            access: Secrets::default(),
         })
         .build()
     }

@@ -1,6 +1,6 @@
 //! What a connection over TLS needs: a cryptography provider, and certificates checked at build.
 
-use super::servers::{Access, Role, Servers};
+use super::servers::{ConnectionRole, Secrets, Servers};
 
 impl Servers {
     pub(super) fn choose_cryptography(&self) {
@@ -27,7 +27,7 @@ impl Servers {
     }
 
     pub(super) fn check_certificates(&self) -> Result<(), String> {
-        let Access {
+        let Secrets {
             roots, identity, ..
         } = &self.access;
         let mut chains = roots.iter().chain(identity.iter().map(|(chain, _)| chain));
@@ -42,7 +42,7 @@ impl Servers {
             .url
             .addresses
             .iter()
-            .map(|address| self.client(address, Role::Calls));
+            .map(|address| self.client(address, ConnectionRole::Calls));
         clients
             .try_for_each(|client| client.map(drop))
             .map_err(|error| format!("a TLS certificate or key cannot be used: {error}"))

@@ -16,12 +16,12 @@ const ESCAPE: &str = "has a bad host or port: write redis://host:6379, \
 type Problem = &'static str;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Address {
+pub(super) enum ServerAddress {
     Tcp(String, u16),
     Unix(PathBuf),
 }
 
-impl fmt::Display for Address {
+impl fmt::Display for ServerAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Tcp(host, port) => write!(f, "{host}:{port}"),
@@ -38,7 +38,7 @@ pub(super) struct Credentials {
 
 #[derive(Clone)]
 pub(super) struct Url {
-    pub(super) addresses: Vec<Address>,
+    pub(super) addresses: Vec<ServerAddress>,
     /// If there is one, the addresses are those of Sentinels that watch it.
     pub(super) service: Option<String>,
     pub(super) credentials: Option<Credentials>,
@@ -106,7 +106,7 @@ impl Url {
             }
         }
         Ok(Self {
-            addresses: vec![Address::Unix(decoded(path)?.into())],
+            addresses: vec![ServerAddress::Unix(decoded(path)?.into())],
             service: None,
             credentials: credentials(&format!("{user}:{password}"))?,
             database: number_of(database)?,
@@ -142,7 +142,7 @@ fn number_of(database: &str) -> Result<u16, Problem> {
     }
 }
 
-fn address(text: &str, usual_port: u16) -> Result<Address, Problem> {
+fn address(text: &str, usual_port: u16) -> Result<ServerAddress, Problem> {
     let (host, port) = match text.strip_prefix('[') {
         Some(rest) => rest.split_once(']').ok_or(ESCAPE)?,
         None => text.split_at(text.find(':').unwrap_or(text.len())),
@@ -154,7 +154,7 @@ fn address(text: &str, usual_port: u16) -> Result<Address, Problem> {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._:%".contains(c);
     match port {
         Some(port @ 1..) if !host.is_empty() && host.chars().all(is_plain) => {
-            Ok(Address::Tcp(host.to_owned(), port))
+            Ok(ServerAddress::Tcp(host.to_owned(), port))
         }
         _ => Err(ESCAPE),
     }
@@ -166,8 +166,8 @@ mod tests {
 
     use super::*;
 
-    fn tcp(host: &str, port: u16) -> Address {
-        Address::Tcp(host.to_owned(), port)
+    fn tcp(host: &str, port: u16) -> ServerAddress {
+        ServerAddress::Tcp(host.to_owned(), port)
     }
 
     #[test]

@@ -29,20 +29,20 @@ const NOTICES_PER_TURN: u32 = 1_024;
 pub(crate) type ListenerFn<K, V> =
     Box<dyn Fn(K, V, RemovalCause) -> BoxFuture<'static, ()> + Send + Sync>;
 
-enum Item<K, V> {
+enum NoticeOrMarker<K, V> {
     Notice(Contained<K>, Contained<V>, RemovalCause),
     /// Set once all before it are delivered.
     Marker(Arc<Latch<()>>),
 }
 
-struct Backlog<K, V> {
-    items: VecDeque<Item<K, V>>,
+struct NoticeQueue<K, V> {
+    items: VecDeque<NoticeOrMarker<K, V>>,
     has_task: bool,
     /// A drop has been logged since the queue was last empty.
     has_warned: bool,
 }
 
-impl<K, V> Default for Backlog<K, V> {
+impl<K, V> Default for NoticeQueue<K, V> {
     fn default() -> Self {
         Self {
             items: VecDeque::new(),
@@ -54,7 +54,7 @@ impl<K, V> Default for Backlog<K, V> {
 
 pub(crate) struct AsyncListener<K, V> {
     listener: ListenerFn<K, V>,
-    backlog: Mutex<Backlog<K, V>>,
+    queue: Mutex<NoticeQueue<K, V>>,
     scheduler: Arc<Scheduler>,
     cache: Option<String>,
     /// Set when the cache has gone, to end the task and so drop the queue.
@@ -69,7 +69,7 @@ impl<K: CacheKey, V: CacheValue> AsyncListener<K, V> {
     ) -> Arc<Self> {
         Arc::new(Self {
             listener,
-            backlog: Mutex::default(),
+            queue: Mutex::default(),
             scheduler,
             cache,
             stopped: Arc::default(),
@@ -77,14 +77,14 @@ impl<K: CacheKey, V: CacheValue> AsyncListener<K, V> {
     }
 
     pub(crate) fn send(self: &Arc<Self>, key: K, value: V, cause: RemovalCause) -> Receipt {
-        let notice = Item::Notice(Contained::new(key), Contained::new(value), cause);
-        let mut backlog = self.backlog.lock();
-        let has_room = backlog.items.len() < QUEUE_BOUND;
-        let must_warn = !has_room && !std::mem::replace(&mut backlog.has_warned, true);
+        let notice = NoticeOrMarker::Notice(Contained::new(key), Contained::new(value), cause);
+        let mut queue = self.queue.lock();
+        let has_room = queue.items.len() < QUEUE_BOUND;
+        let must_warn = !has_room && !std::mem::replace(&mut queue.has_warned, true);
         if has_room {
-            backlog.items.push_back(notice);
+            queue.items.push_back(notice);
         }
-        drop(backlog);
+        drop(queue);
         if must_warn {
             let cache = self.cache.as_deref().unwrap_or_default();
             log::warn!(
@@ -102,10 +102,12 @@ impl<K: CacheKey, V: CacheValue> AsyncListener<K, V> {
     /// A watch on the notices queued so far, unless there are none or no runtime to send them on.
     pub(crate) fn watch(self: &Arc<Self>) -> Option<Watch<()>> {
         self.start();
-        let mut backlog = self.backlog.lock();
-        backlog.has_task.then(|| {
+        let mut queue = self.queue.lock();
+        queue.has_task.then(|| {
             let marker = Arc::<Latch<()>>::default();
-            backlog.items.push_back(Item::Marker(marker.clone()));
+            queue
+                .items
+                .push_back(NoticeOrMarker::Marker(marker.clone()));
             marker.watch()
         })
     }
@@ -115,21 +117,21 @@ impl<K: CacheKey, V: CacheValue> AsyncListener<K, V> {
     }
 
     fn start(self: &Arc<Self>) {
-        let needs_task = |backlog: &Backlog<K, V>| !backlog.has_task && !backlog.items.is_empty();
-        if needs_task(&self.backlog.lock())
+        let needs_task = |queue: &NoticeQueue<K, V>| !queue.has_task && !queue.items.is_empty();
+        if needs_task(&self.queue.lock())
             && let Ok(runtime) = self.scheduler.runtime()
-            && !std::mem::replace(&mut self.backlog.lock().has_task, true)
+            && !std::mem::replace(&mut self.queue.lock().has_task, true)
         {
             let deliveries = Box::pin(Delivering(Some(self.clone())).run());
             runtime.spawn(select(self.stopped.clone().watch(), deliveries).map(drop));
         }
     }
 
-    fn next(&self) -> Option<Item<K, V>> {
-        let mut backlog = self.backlog.lock();
-        let item = backlog.items.pop_front();
+    fn next(&self) -> Option<NoticeOrMarker<K, V>> {
+        let mut queue = self.queue.lock();
+        let item = queue.items.pop_front();
         if item.is_none() {
-            *backlog = Backlog::default();
+            *queue = NoticeQueue::default();
         }
         item
     }
@@ -153,8 +155,8 @@ impl<K: CacheKey, V: CacheValue> Delivering<K, V> {
             && let Some(item) = listener.next()
         {
             match item {
-                Item::Marker(marker) => marker.set(()),
-                Item::Notice(key, value, cause) => {
+                NoticeOrMarker::Marker(marker) => marker.set(()),
+                NoticeOrMarker::Notice(key, value, cause) => {
                     listener
                         .call(key.into_inner(), value.into_inner(), cause)
                         .await
@@ -173,14 +175,14 @@ impl<K, V> Drop for Delivering<K, V> {
     /// The runtime has stopped. The notices wait for the next one, but nobody waits for them.
     fn drop(&mut self) {
         let Some(listener) = &self.0 else { return };
-        let mut backlog = listener.backlog.lock();
-        backlog.has_task = false;
-        let items = std::mem::take(&mut backlog.items).into_iter();
-        let (markers, notices) = items.partition(|item| matches!(item, Item::Marker(_)));
-        backlog.items = notices;
-        drop(backlog);
+        let mut queue = listener.queue.lock();
+        queue.has_task = false;
+        let items = std::mem::take(&mut queue.items).into_iter();
+        let (markers, notices) = items.partition(|item| matches!(item, NoticeOrMarker::Marker(_)));
+        queue.items = notices;
+        drop(queue);
         for item in markers {
-            if let Item::Marker(marker) = item {
+            if let NoticeOrMarker::Marker(marker) = item {
                 marker.set(());
             }
         }

@@ -61,7 +61,7 @@ impl Scheduler {
 
     /// Starts the task if it was wanted when no runtime could run it.
     #[inline]
-    pub(crate) fn revive(&self) {
+    pub(crate) fn start_if_needed(&self) {
         if self.needs_start.load(Ordering::Relaxed) {
             self.start();
         }

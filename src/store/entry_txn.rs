@@ -94,8 +94,10 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
     /// Starts fetching what the policy will need if this key is new.
     #[inline]
     pub(crate) fn prefetch(&self, hash: KeyHash) {
-        if let Some(shard) = &self.shard {
-            shard.prefetch(hash);
+        if let Some(victim) = self.shard.as_ref().and_then(|shard| shard.prefetch(hash))
+            && self.store.stripes.index(victim) == self.index
+        {
+            self.table().prefetch(victim);
         }
     }
 

@@ -3,9 +3,9 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::shards::{Pin, Shards};
+use super::shards::{PinnedSlots, Shards};
 use super::state::Store;
-use crate::policy::{Census, Occupant, Queue};
+use crate::policy::{Occupant, Queue, SlotList};
 use crate::types::{Address, Slot};
 
 /// The most entries that are listed under one hold of a shard's lock: a few hundred microseconds.
@@ -36,7 +36,7 @@ impl Order {
 }
 
 /// One shard's slots, and the entry in the one that is next.
-struct Cursor {
+struct ShardCursor {
     slots: Box<dyn Iterator<Item = Slot>>,
     position: u64,
     next: Option<Occupant>,
@@ -46,9 +46,9 @@ struct Cursor {
 pub(crate) struct Listing<'a> {
     shards: &'a Shards,
     order: Order,
-    cursors: Vec<Cursor>,
+    cursors: Vec<ShardCursor>,
     heads: BinaryHeap<(i16, Reverse<u64>, Reverse<usize>)>,
-    _pin: Pin<'a>,
+    _pin: PinnedSlots<'a>,
 }
 
 impl Listing<'_> {
@@ -82,7 +82,7 @@ impl Iterator for Listing<'_> {
 impl<K, V> Store<K, V> {
     pub(crate) fn list(&self, order: Order) -> Listing<'_> {
         let (shards, _pin) = (&self.shards, self.shards.pin());
-        let cursor = |shard| Cursor {
+        let cursor = |shard| ShardCursor {
             slots: slots_of(shards, shard, order).unwrap_or(Box::new(std::iter::empty())),
             position: 0,
             next: None,
@@ -138,10 +138,10 @@ fn slots_of(shards: &Shards, index: usize, order: Order) -> Option<Box<dyn Itera
         }
         _ => {}
     }
-    let (numbering, mut census) = (shard.numbering(), Census::default());
+    let (numbering, mut list) = (shard.numbering(), SlotList::default());
     drop(shard);
-    while shards.lock(index)?.step_census(&mut census) {}
-    let slots = census.into_slots().map(move |slot| numbering.global(slot));
+    while shards.lock(index)?.list_some(&mut list) {}
+    let slots = list.into_slots().map(move |slot| numbering.global(slot));
     Some(match order {
         Order::Coldest(_) => Box::new(slots.rev()),
         _ => Box::new(slots),

@@ -37,17 +37,17 @@ struct ReaderSlot<T> {
 #[derive(Clone, Copy)]
 pub(super) struct ReaderRow(usize);
 
-type Rows<T> = Arc<[OnceLock<Box<[ReaderSlot<T>]>>]>;
+type SlotRows<T> = Arc<[OnceLock<Box<[ReaderSlot<T>]>>]>;
 
-/// Rows of slots, each with one for every stripe.
+/// SlotRows of slots, each with one for every stripe.
 pub(super) struct Readers<T> {
-    rows: Rows<T>,
+    rows: SlotRows<T>,
     registered: AtomicU64,
     stripes: usize,
 }
 
 #[inline]
-fn slot<T>(rows: &Rows<T>, row: ReaderRow, stripe: usize) -> Option<&ReaderSlot<T>> {
+fn slot<T>(rows: &SlotRows<T>, row: ReaderRow, stripe: usize) -> Option<&ReaderSlot<T>> {
     rows.get(row.0)?.get()?.get(stripe)
 }
 
@@ -99,7 +99,7 @@ pub(super) struct ReadBiased<T> {
     shared: Arc<T>,
     quiet_reads: u64,
     stripe: usize,
-    rows: Rows<T>,
+    rows: SlotRows<T>,
 }
 
 impl<T> ReadBiased<T> {

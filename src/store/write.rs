@@ -1,6 +1,6 @@
 //! The ways into a transaction, and the work that follows one.
 //!
-//! A thread holds at most one removed value at a time, and drops it before it removes the next.
+//! A write holds at most one removed value at a time, and drops it before it removes the next.
 //! That is what bounds the memory beyond the capacity, however slow a listener is.
 
 use super::deferred::Deferred;
@@ -101,7 +101,6 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
     pub(crate) fn insert(&self, hash: KeyHash, key: K, value: V, entry: NewEntry) {
         let (index, mut deferred) = (self.stripes.index(hash), self.deferred());
         let mut txn = StripeTxn::lock(self, index, &mut deferred);
-        txn.table().prefetch(hash);
         let (key, value, bucket) = txn.fence_and_find(hash, key, value);
         if let Some(bucket) = bucket
             && (txn.table().at_bucket(bucket))

@@ -46,7 +46,7 @@ pub(crate) enum Outcome<V> {
 
 impl<V: Clone> Outcome<V> {
     /// One caller's copy.
-    pub(crate) fn share(&self) -> Self {
+    pub(crate) fn copy_for_caller(&self) -> Self {
         contain(|| self.clone()).unwrap_or_else(|panic| Self::Failed(Error::panicked(panic)))
     }
 }

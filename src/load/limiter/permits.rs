@@ -17,7 +17,7 @@ use crate::types::LoadId;
 use crate::types::Tick;
 
 /// One key may have this fraction of the permits at once, within the bounds below.
-const KEY_SHARE: usize = 8;
+const KEY_DIVISOR: usize = 8;
 /// Two, so that one invalidation during a load delays nobody.
 const MIN_LOADS_PER_KEY: usize = 2;
 const MAX_LOADS_PER_KEY: usize = 4;
@@ -207,7 +207,7 @@ impl Limiter {
 
     /// How many loads one key may have at once. Writes leave it with more than one.
     pub(crate) fn loads_per_key(&self) -> usize {
-        let share = self.state.lock().limits.max_running / KEY_SHARE;
+        let share = self.state.lock().limits.max_running / KEY_DIVISOR;
         share.clamp(MIN_LOADS_PER_KEY, MAX_LOADS_PER_KEY)
     }
 

@@ -16,7 +16,7 @@ use tokio::sync::oneshot;
 use crate::load::call::{Call, LoaderFuture};
 use crate::load::context::LoadContext;
 use crate::load::guard::Load;
-use crate::load::run::{Source, spawn};
+use crate::load::run::{CallSource, spawn};
 use crate::load::waiter::Waiter;
 use crate::panics::{Contained, discard};
 use crate::runtime::Runtime;
@@ -25,7 +25,7 @@ use crate::telemetry::LoadSpan;
 use crate::types::{CacheKey, CacheValue, LoadCause, LoadId};
 
 /// A caller who takes longer to answer is no longer being polled.
-const PATIENCE: Duration = Duration::from_secs(1);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(in crate::load) struct DeferredLoader<K, V, L> {
     loader: Option<L>,
@@ -66,7 +66,7 @@ impl<K: CacheKey, V: CacheValue, L> DeferredLoader<K, V, L> {
         let later = move |keys| {
             let _ = ask.send(Contained::new(keys));
             Box::pin(async move {
-                match tokio::time::timeout(PATIENCE, &mut answered).await {
+                match tokio::time::timeout(ANSWER_TIMEOUT, &mut answered).await {
                     Ok(call) => call.ok(),
                     Err(_) if !is_decided.swap(true, Ordering::SeqCst) => None,
                     Err(_) => answered.await.ok(),
@@ -76,7 +76,7 @@ impl<K: CacheKey, V: CacheValue, L> DeferredLoader<K, V, L> {
         let waiter = spawn(
             load,
             &deferred.runtime,
-            Source::Later(Some(Box::new(later))),
+            CallSource::Later(Some(Box::new(later))),
         );
         (deferred, waiter)
     }

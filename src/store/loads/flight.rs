@@ -44,7 +44,7 @@ pub(crate) enum Leader {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Standing {
+enum Permission {
     Open,
     Evicted,
     Fenced,
@@ -57,7 +57,7 @@ pub(crate) struct Flight<K, V> {
     /// The load that will end it; or, while it is held, one that it waits for.
     load: LoadId,
     leader: Leader,
-    standing: Standing,
+    permission: Permission,
     is_wanted: bool,
     was_held: bool,
     /// Its result is current as of then. It is `Tick::ZERO` in a cache that has no use for it.
@@ -81,7 +81,7 @@ impl<K, V> Flight<K, V> {
             id: FlightId { hash, id },
             load: id,
             leader: Leader::Running(run_on),
-            standing: Standing::Open,
+            permission: Permission::Open,
             is_wanted: cause != LoadCause::Refresh,
             was_held: false,
             began,
@@ -140,24 +140,24 @@ impl<K, V> Flight<K, V> {
 
     #[inline]
     pub(crate) fn is_fenced(&self) -> bool {
-        self.standing == Standing::Fenced
+        self.permission == Permission::Fenced
     }
 
     #[inline]
     pub(crate) fn may_store(&self) -> bool {
-        match self.standing {
-            Standing::Open => true,
-            Standing::Evicted => self.is_wanted(),
-            Standing::Fenced => false,
+        match self.permission {
+            Permission::Open => true,
+            Permission::Evicted => self.is_wanted(),
+            Permission::Fenced => false,
         }
     }
 
     pub(super) fn fence(&mut self) {
-        self.standing = Standing::Fenced;
+        self.permission = Permission::Fenced;
     }
 
     pub(super) fn note_eviction(&mut self) {
-        self.standing = Standing::Evicted;
+        self.permission = Permission::Evicted;
     }
 
     pub(crate) fn latch(&mut self) -> &Arc<FlightLatch<V>> {

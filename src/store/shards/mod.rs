@@ -30,4 +30,4 @@ mod set;
 mod shard;
 
 pub(crate) use self::set::PolicyOptions;
-pub(super) use self::set::{Excess, Fit, Pin, ShardGuard, Shards};
+pub(super) use self::set::{Excess, Fit, PinnedSlots, ShardGuard, Shards};

@@ -2,14 +2,14 @@
 
 use super::set::{ENTRIES_PER_SHARD, ShardGuard, Shards};
 use super::shard::{Numbering, Shard};
-use crate::policy::{Census, Policy, WindowShare};
+use crate::policy::{Policy, SlotList, WindowShare};
 use crate::sync::Ordering;
 
 /// Shards are made for up to this many times the entries at hand. So a cache that is filling has
 /// them all by a quarter full, when they are quick to make and have learnt nothing yet.
 const LOOK_AHEAD: u64 = 4;
 /// Shards are merged when they hold under this fraction of the entries that each is for.
-const SPARSE_SHARE: u64 = 16;
+const SPARSE_DIVISOR: u64 = 16;
 
 impl Shards {
     /// Divides a new capacity equally. Each shard must then be made to fit its share.
@@ -36,12 +36,12 @@ impl Shards {
         }
         let old = self.replace(&mut all, count);
         // One entry from each old shard in turn, so that a merged queue keeps its rough order.
-        let census = |shard| {
-            let mut census = Census::default();
-            while Shard::step_census(shard, &mut census) {}
-            (shard, census.into_slots())
+        let list = |shard| {
+            let mut list = SlotList::default();
+            while Shard::list_some(shard, &mut list) {}
+            (shard, list.into_slots())
         };
-        let mut walks = Vec::from_iter(old.iter().map(census));
+        let mut walks = Vec::from_iter(old.iter().map(list));
         while !walks.is_empty() {
             walks.retain_mut(|(shard, slots)| {
                 let entry = slots
@@ -82,7 +82,7 @@ impl Shards {
         let fitting = when_full.min(entries * LOOK_AHEAD) / ENTRIES_PER_SHARD;
         let fitting = (1 << fitting.max(1).ilog2()).min(self.cells.len() as u64);
         let is_too_many = when_full < count * ENTRIES_PER_SHARD / 2
-            || entries < count * ENTRIES_PER_SHARD / SPARSE_SHARE;
+            || entries < count * ENTRIES_PER_SHARD / SPARSE_DIVISOR;
         // While a lowered capacity is being reached, a merge would move entries that are about to go.
         let has_settled = held / 2 <= capacity;
         (if fitting > count || (is_too_many && has_settled) {

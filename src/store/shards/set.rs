@@ -17,7 +17,7 @@ use crate::values::EvictionPolicy;
 pub(super) const ENTRIES_PER_SHARD: u64 = Size::Shard.or(1_024) as u64;
 /// What a shard has spare after an eviction or an overwrite is offered to the others only above this
 /// fraction of its share. Otherwise most writes to a cache with a weigher would change the shared bits.
-const UNLISTED_SHARE: u64 = 256;
+const UNLISTED_DIVISOR: u64 = 256;
 
 #[derive(Clone, Copy)]
 pub(crate) struct PolicyOptions {
@@ -251,11 +251,11 @@ impl Shards {
     }
 
     /// Keeps every entry in its slot and shard until the result is dropped.
-    pub(crate) fn pin(&self) -> Pin<'_> {
+    pub(crate) fn pin(&self) -> PinnedSlots<'_> {
         self.pins.fetch_add(1, Ordering::SeqCst);
         // A resharding that has already looked holds this lock.
         drop(self.lock(0));
-        Pin(&self.pins)
+        PinnedSlots(&self.pins)
     }
 
     pub(crate) fn is_pinned(&self) -> bool {
@@ -298,9 +298,9 @@ impl Shards {
     }
 }
 
-pub(crate) struct Pin<'a>(&'a AtomicU64);
+pub(crate) struct PinnedSlots<'a>(&'a AtomicU64);
 
-impl Drop for Pin<'_> {
+impl Drop for PinnedSlots<'_> {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Ordering::SeqCst);
     }
@@ -385,7 +385,7 @@ impl Drop for ShardGuard<'_> {
         {
             let (spare, has_freed) = (shard.policy.spare(), std::mem::take(&mut shard.has_freed));
             let is_worth_it =
-                shard.is_listed || has_freed || spare > shard.policy.share() / UNLISTED_SHARE;
+                shard.is_listed || has_freed || spare > shard.policy.share() / UNLISTED_DIVISOR;
             shards.set_listed(shard, spare > 0 && is_worth_it);
         }
     }

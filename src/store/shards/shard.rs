@@ -2,7 +2,7 @@
 //!
 //! The policy knows entries by *local* slots, which leave those bits out and so are dense.
 
-use crate::policy::{Census, Epoch, Occupant, Policy, Precision, Put, Queue, Timer, WindowShare};
+use crate::policy::{Epoch, Occupant, Policy, Precision, Put, Queue, SlotList, Timer, WindowShare};
 use crate::types::{Address, KeyHash, Slot, Tick};
 
 /// Which shard of how many.
@@ -95,8 +95,8 @@ impl Shard {
     }
 
     #[inline]
-    pub(crate) fn prefetch(&self, hash: KeyHash) {
-        self.policy.prefetch(hash);
+    pub(crate) fn prefetch(&self, hash: KeyHash) -> Option<KeyHash> {
+        self.policy.prefetch(hash)
     }
 
     pub(crate) fn restore(&mut self, put: Put, queue: Queue) {
@@ -158,8 +158,8 @@ impl Shard {
         (self.policy.coldest()).map(|local| self.numbering.address(local))
     }
 
-    pub(crate) fn step_census(&self, census: &mut Census) -> bool {
-        self.policy.step_census(census)
+    pub(crate) fn list_some(&self, list: &mut SlotList) -> bool {
+        self.policy.list_some(list)
     }
 
     pub(crate) fn occupant(&self, slot: Slot) -> Option<Occupant> {

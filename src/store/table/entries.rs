@@ -19,7 +19,7 @@ use crate::types::{Address, EntryMeta, KeyHash, Slot, Tick};
 
 /// A table is compacted once it holds under this fraction of the most that it has held. Growth
 /// doubles it, so no steady size makes it do both.
-const SPARSE_SHARE: usize = 3;
+const SPARSE_DIVISOR: usize = 3;
 /// A table that has held fewer entries is not worth compacting.
 const MIN_ROWS_TO_COMPACT: usize = Size::SparseRows.or(32);
 
@@ -195,7 +195,7 @@ impl<K, V> Table<K, V> {
     #[inline]
     pub(crate) fn is_sparse(&self) -> bool {
         let rows = self.columns.slots.rows();
-        self.len() * SPARSE_SHARE < rows && rows >= MIN_ROWS_TO_COMPACT
+        self.len() * SPARSE_DIVISOR < rows && rows >= MIN_ROWS_TO_COMPACT
     }
 
     /// Gives back the memory that the entries do not need, down to room for `reserved`. Entries

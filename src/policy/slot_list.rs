@@ -68,7 +68,7 @@ impl Occupant {
 ///
 /// It costs about four bytes an entry. A slot that is in use throughout is listed exactly once.
 #[derive(Default)]
-pub(crate) struct Census {
+pub(crate) struct SlotList {
     /// What the walk of each queue has met. A walk has ended once the next has begun.
     walked: [Vec<Slot>; 3],
     /// Entries that a use took out of the walk's way, and those in no queue.
@@ -84,7 +84,7 @@ pub(crate) struct Census {
     searched: u32,
 }
 
-impl Census {
+impl SlotList {
     /// Does a bounded part, and says whether more remains.
     pub(super) fn step(&mut self, entries: &Entries) -> bool {
         match Queue::HOTTEST_FIRST.get(self.walks) {
@@ -191,10 +191,10 @@ mod tests {
 
     #[test]
     fn restoring_in_the_order_of_a_census_rebuilds_every_queue() {
-        let (old, mut new, mut census) = (used(), empty(), Census::default());
-        while old.step_census(&mut census) {}
+        let (old, mut new, mut list) = (used(), empty(), SlotList::default());
+        while old.list_some(&mut list) {}
         new.set_window_share(old.window_share().unwrap());
-        for slot in census.into_slots() {
+        for slot in list.into_slots() {
             let entry = old.occupant(slot).unwrap();
             new.restore(entry.put(), entry.queue);
         }
@@ -206,14 +206,14 @@ mod tests {
     #[test]
     fn a_census_lists_each_entry_once_however_they_move_between_its_steps() {
         for hits_per_step in [10, 1_000, 30_000] {
-            let (mut policy, mut census) = (used(), Census::default());
+            let (mut policy, mut list) = (used(), SlotList::default());
             let mut rng = fastrand::Rng::with_seed(hits_per_step);
-            while policy.step_census(&mut census) {
+            while policy.list_some(&mut list) {
                 for _ in 0..hits_per_step {
                     policy.apply_hits([Slot(rng.u32(..KEYS))].into_iter());
                 }
             }
-            let mut slots = Vec::from_iter(census.into_slots());
+            let mut slots = Vec::from_iter(list.into_slots());
             slots.sort_unstable();
             assert!(slots.into_iter().eq((0..KEYS).map(Slot)));
         }
