@@ -80,8 +80,10 @@ impl<T: Clone + Default> Slab<T> {
     fn allocate(&mut self, index: u32) {
         let wanted = index as usize + 1;
         if wanted <= Self::HEAD {
-            // Growing by a quarter wastes less than doubling would.
-            let len = (wanted + wanted / 4).next_multiple_of(4).min(Self::HEAD);
+            // Every shard has slabs of about this size, so what they leave unused adds up.
+            let len = (wanted + wanted / 64 + 1)
+                .next_multiple_of(4)
+                .min(Self::HEAD);
             return self.lengthen_head(len);
         }
         let (chunk, _) = Self::locate(index);

@@ -18,6 +18,9 @@ use crate::types::{KeyHash, Nanos, Slot, Weight};
 /// Hits that record nothing still age the policy, so a thread reports in this often.
 const HITS_BETWEEN_REPORTS: u64 = 1_024;
 
+/// A cache with several shards ages more slowly, and each is more often far from the processor.
+const HITS_BETWEEN_SHARD_REPORTS: u64 = 4 * HITS_BETWEEN_REPORTS;
+
 pub(crate) struct StoreOptions<K, V> {
     /// `None` if no entry is ever evicted or expires.
     pub(crate) policy: Option<PolicyOptions>,
@@ -208,11 +211,16 @@ impl<K, V> Store<K, V> {
         slot: Slot,
     ) -> (AfterHit, bool) {
         let hits = local.counters.hits.get();
+        let period = if self.shards.count() > 1 {
+            HITS_BETWEEN_SHARD_REPORTS
+        } else {
+            HITS_BETWEEN_REPORTS
+        };
         let after = if self.shards.record_hit(stripe, stamp, slot) {
             AfterHit::Drain(stripe)
-        } else if hits.is_multiple_of(HITS_BETWEEN_REPORTS) {
+        } else if hits.is_multiple_of(period) {
             // In turn, so that every shard ages alike.
-            AfterHit::Drain((hits / HITS_BETWEEN_REPORTS) as usize % self.stripes.count())
+            AfterHit::Drain((hits / period) as usize % self.stripes.count())
         } else {
             AfterHit::Nothing
         };

@@ -10,6 +10,7 @@ use super::stripe::Stripe;
 use super::table::{Layout, Position, Table};
 use crate::sync::{
     OnceLock, Ordering, RwLock, RwLockReadGuard, RwLockWriteGuard, Size, cores, fence,
+    read_promptly,
 };
 use crate::types::KeyHash;
 
@@ -78,7 +79,7 @@ impl<K, V> Stripes<K, V> {
 
     #[inline]
     pub(super) fn read(&self, index: usize) -> Option<RwLockReadGuard<'_, Stripe<K, V>>> {
-        Some(self.locks.get(index)?.get()?.read())
+        Some(read_promptly(self.locks.get(index)?.get()?))
     }
 
     #[inline]

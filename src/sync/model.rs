@@ -85,6 +85,10 @@ impl<T> RwLock<T> {
     }
 }
 
+pub(crate) fn read_promptly<T>(lock: &RwLock<T>) -> RwLockReadGuard<'_, T> {
+    lock.read()
+}
+
 pub(crate) struct OnceLock<T>(std::sync::OnceLock<T>);
 
 impl<T> OnceLock<T> {

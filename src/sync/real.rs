@@ -13,6 +13,9 @@ pub(crate) use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockW
 pub(crate) use tokio::sync::Notify;
 pub(crate) use try_lock::{Locked, TryLock};
 
+/// Each takes some tens of nanoseconds.
+const READ_SPINS: u32 = 64;
+
 /// One `T` for each thread that asks, all of which any thread can list.
 pub(crate) type PerThread<T> = ::thread_local::ThreadLocal<T>;
 
@@ -44,6 +47,23 @@ pub(crate) fn spin_until<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
             None => backoff.snooze(),
         }
     }
+}
+
+/// Takes a read lock. A writer holds one for less time than it takes to give up the core, which the
+/// lock would do almost at once. So this first spins, for a microsecond or two.
+#[inline]
+pub(crate) fn read_promptly<T>(lock: &RwLock<T>) -> RwLockReadGuard<'_, T> {
+    #[cold]
+    fn wait<T>(lock: &RwLock<T>) -> RwLockReadGuard<'_, T> {
+        let mut attempts = (0..READ_SPINS).map(|_| {
+            std::hint::spin_loop();
+            lock.try_read()
+        });
+        attempts
+            .find_map(|guard| guard)
+            .unwrap_or_else(|| lock.read())
+    }
+    lock.try_read().unwrap_or_else(|| wait(lock))
 }
 
 /// Parks this thread until a future that needs no runtime is ready.

@@ -46,7 +46,8 @@ impl Shards {
             (own.evictions_left, own.next_lender) = (0, other);
             excess
         } else if own.policy.wants_loan() {
-            excess.min(excess.max(share) / LOAN_DIVISOR + 1)
+            // A little from each in turn, so that all give their coldest entries.
+            excess.min(share / LOAN_DIVISOR + 1)
         } else {
             return None;
         };

@@ -108,6 +108,7 @@ impl Shards {
         shards
     }
 
+    #[inline]
     pub(crate) fn count(&self) -> usize {
         (self.mask.load(Ordering::Acquire) as usize + 1).min(self.cells.len())
     }

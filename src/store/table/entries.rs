@@ -195,7 +195,8 @@ impl<K, V> Table<K, V> {
     #[inline]
     pub(crate) fn is_sparse(&self) -> bool {
         let rows = self.columns.slots.rows();
-        self.len() * SPARSE_DIVISOR < rows && rows >= MIN_ROWS_TO_COMPACT
+        // The margin keeps chance alone from compacting a small table.
+        self.len() * SPARSE_DIVISOR + MIN_ROWS_TO_COMPACT / 2 < rows && rows >= MIN_ROWS_TO_COMPACT
     }
 
     /// Gives back the memory that the entries do not need, down to room for `reserved`. Entries
