@@ -1,5 +1,7 @@
 //! Counts this thread's allocations. The allocator is global, so this is its own binary.
 
+#[path = "../behaviour/cores.rs"]
+mod cores;
 mod memory;
 
 use std::pin::pin;

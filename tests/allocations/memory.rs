@@ -9,6 +9,7 @@ use cortado::marker::ForCache;
 use cortado::{AsyncCache, Builder, Cache, Clock, EvictionPolicy};
 
 use crate::HOUR;
+use crate::cores::cores;
 
 const ENTRIES: u64 = 40_000;
 /// The keys below this stay when the others leave.
@@ -28,9 +29,17 @@ fn fill(cache: &Cache<u64, u64>) {
     cache.run_maintenance();
 }
 
+/// The parts into which even a small cache's table is split on this machine.
+fn stripes() -> u64 {
+    (8 * cores()).next_power_of_two().min(256)
+}
+
+/// Apart from what each stripe keeps, as a small table is not worth compacting.
 #[track_caller]
 fn assert_under_a_quarter(left: i64, full: i64) {
-    assert!(left < full / 4, "{left} of {full} bytes stay");
+    const BYTES_PER_STRIPE: i64 = 1_536;
+    let fixed = BYTES_PER_STRIPE * stripes() as i64;
+    assert!(left - fixed < full / 4, "{left} of {full} bytes stay");
 }
 
 /// Fills a cache, and checks what it holds once `remove` has left at most [`FEW`] entries.
@@ -138,6 +147,41 @@ fn g13_memory_returns_over_repeated_shortages() {
     });
 }
 
+#[cfg(feature = "snapshot")]
+#[test]
+fn g13_memory_returns_though_the_entries_left_during_a_save() {
+    use std::cell::Cell;
+
+    thread_local!(static TO_EMPTY: Cell<Option<Cache<u64, Emptying>>> = const { Cell::new(None) });
+
+    /// The first one to be saved removes most of the entries.
+    #[derive(Clone)]
+    struct Emptying(u64);
+
+    impl serde::Serialize for Emptying {
+        fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            if let Some(cache) = TO_EMPTY.take() {
+                (FEW..ENTRIES).for_each(|key| _ = cache.invalidate(key));
+            }
+            serializer.serialize_u64(self.0)
+        }
+    }
+
+    let directory = tempfile::tempdir().unwrap();
+    let builder = Cache::builder().max_capacity(ENTRIES).seed(1);
+    let cache = builder.build().unwrap();
+    let full = growth(|| (0..ENTRIES).for_each(|key| cache.insert(key, Emptying(key))));
+    TO_EMPTY.set(Some(cache.clone()));
+    let change = growth(|| {
+        let saved = cache.save(directory.path().join("snapshot")).unwrap();
+        assert!(saved < ENTRIES / 2, "the listing had ended");
+        cache.run_maintenance();
+    });
+    assert_eq!(cache.len(), FEW);
+    assert_under_a_quarter(full + change, full);
+    cache.check_invariants().unwrap();
+}
+
 #[test]
 fn g13_an_async_cache_returns_memory_with_no_further_call() {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
@@ -173,7 +217,9 @@ fn g13_an_empty_cache_is_small_whatever_its_bound() {
 fn assert_steady(steps: u64, mut step: impl FnMut(u64)) {
     (0..steps).for_each(&mut step);
     let count = measure(|| (steps..2 * steps).for_each(step)).count_total;
-    assert!(count <= steps / 100, "{count} allocations in {steps} steps");
+    // A stripe with a few dozen entries now and then becomes sparse by chance, and is compacted.
+    let most = steps / 100 + stripes();
+    assert!(count <= most, "{count} allocations in {steps} steps");
 }
 
 #[test]

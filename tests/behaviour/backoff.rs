@@ -6,6 +6,7 @@ use cortado::{AsyncCache, Clock, ErrorKind, LoadError};
 use tokio::time::Instant;
 
 use crate::builder::assert_names;
+use crate::cores::cores;
 use crate::fencing::{WRITES, Write};
 use crate::origin::{FIRST, Fate, Origin, Outage};
 use crate::support::*;
@@ -205,8 +206,7 @@ async fn without_a_back_off_retry_after_only_delays_the_next_refresh() {
 #[tokio::test(start_paused = true)]
 async fn g12_back_off_records_are_bounded_leave_room_for_cached_keys_and_go_with_no_traffic() {
     // A small cache's bound follows the number of cores.
-    let cores = std::thread::available_parallelism().unwrap().get();
-    let made_up = 20_000 * cores.next_power_of_two().min(32) as u64;
+    let made_up = 20_000 * cores().next_power_of_two().min(32);
     let tracker = Tracker::default();
     let cache = AsyncCache::<Tracked, u64>::builder()
         .max_capacity(100)

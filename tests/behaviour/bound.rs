@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use cortado::{AsyncCache, Cache};
 
+use crate::cores::cores;
 use crate::origin::Origin;
 use crate::support::*;
 
@@ -18,8 +19,7 @@ fn live(token: &Counted) -> u64 {
 /// Inserts new keys from two threads, and checks the number of live values after each.
 fn flood(cache: &Cache<u64, Counted>, token: &Counted, inserts: u64) {
     const PENDING_PER_CORE: u64 = 128;
-    let cores = std::thread::available_parallelism().unwrap().get() as u64;
-    let limit = CAPACITY + PENDING_PER_CORE * cores + 2;
+    let limit = CAPACITY + PENDING_PER_CORE * cores() + 2;
     on_two_threads(|thread| {
         for n in 0..inserts / 2 {
             cache.insert(2 * n + thread, Arc::clone(token));

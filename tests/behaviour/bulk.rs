@@ -1,5 +1,8 @@
 //! G6: bulk loads match by key, and keep every rule of single loads.
 
+use std::future::poll_fn;
+use std::pin::pin;
+
 use cortado::{AsyncCache, AsyncLoadingCache, ErrorKind, LoadError, Reload};
 
 use crate::fencing::WRITES;
@@ -261,4 +264,40 @@ async fn g6_a_bulk_load_that_fails_for_want_of_another_key_is_an_error() {
         Ok(Vec::new())
     });
     assert_eq!(kind(call.await), ErrorKind::Missing);
+}
+
+/// A call that yielded for every few keys would poll all its other keys again each time.
+#[tokio::test(start_paused = true)]
+async fn g16_a_bulk_call_yields_at_most_once_however_many_keys_are_answered_stale() {
+    const KEYS: u64 = 20_000;
+    for (loads_in_bulk, has_closure) in [(true, true), (true, false), (false, false)] {
+        let origin = Origin::default();
+        origin.set_fate(Fate::Fail);
+        let builder = match loads_in_bulk {
+            true => AsyncLoadingCache::builder(Batched(origin.clone())),
+            false => AsyncLoadingCache::builder(origin.clone()),
+        };
+        let builder = builder.unbounded().expire_after_write(secs(1));
+        let builder = builder.stale_if_error(YEAR).failure_backoff(YEAR, YEAR);
+        let cache = builder.build().unwrap();
+        (0..KEYS).for_each(|key| cache.insert(key, 0));
+        pass(secs(1)).await;
+        let read = |keys| origin.read_all(keys);
+        cache.get_all_with(0..KEYS, read).await.unwrap();
+
+        let mut call = pin!(async {
+            match has_closure {
+                true => cache.get_all_with(0..KEYS, read).await,
+                false => cache.get_all(0..KEYS).await,
+            }
+        });
+        let mut polls = 0;
+        let counted = poll_fn(|task| {
+            polls += 1;
+            call.as_mut().poll(task)
+        });
+        let rows = counted.await.unwrap();
+        assert_eq!((rows.len() as u64, origin.reads()), (KEYS, 1));
+        assert!(polls <= 2, "{polls} polls");
+    }
 }

@@ -79,6 +79,28 @@ fn g10_the_whole_capacity_is_usable_though_most_keys_share_a_few_hashes() {
     }
 }
 
+/// Gives every key the same hash.
+#[derive(Default)]
+struct Constant;
+
+impl Hasher for Constant {
+    fn finish(&self) -> u64 {
+        1
+    }
+
+    fn write(&mut self, _: &[u8]) {}
+}
+
+#[test]
+fn g10_the_whole_capacity_is_usable_though_all_keys_share_one_hash() {
+    const ENTRIES: u64 = 2_100;
+    let by_weight = weighted().max_capacity(10 * ENTRIES);
+    for builder in [large().max_capacity(ENTRIES), by_weight] {
+        let builder = builder.hasher(BuildHasherDefault::<Constant>::new());
+        assert_holds_exactly(&builder.build().unwrap(), ENTRIES);
+    }
+}
+
 #[test]
 fn g10_two_writers_fill_the_whole_capacity_with_no_eviction() {
     for builder in [large(), weighted()] {
@@ -109,6 +131,96 @@ fn g10_an_entry_as_heavy_as_the_whole_capacity_fits_in_a_cache_that_once_held_ma
             cache.insert(key, 10 * LARGE);
             assert_eq!(cache.invalidate(key), Some(10 * LARGE), "exit {exit}");
         }
+        cache.check_invariants().unwrap();
+    }
+}
+
+const HEAVY: u64 = u64::MAX;
+
+/// Reads the key [`HEAVY`], and stores it if it is absent. Returns whether it was a hit.
+fn use_heavy(cache: &Cache<u64, u64>, weight: u64) -> bool {
+    let is_hit = cache.get_if_present(HEAVY).is_some();
+    if !is_hit {
+        cache.insert(HEAVY, weight);
+    }
+    is_hit
+}
+
+#[test]
+fn g10_a_popular_entry_as_heavy_as_the_whole_capacity_fits_in_a_full_cache() {
+    for policy in POLICIES {
+        let cache = weighted().eviction_policy(policy).build().unwrap();
+        fill(&cache, 0..LARGE);
+        assert!((0..50).any(|_| use_heavy(&cache, 10 * LARGE)), "{policy:?}");
+        assert_eq!((cache.len(), cache.weighted_size()), (1, 10 * LARGE));
+        cache.check_invariants().unwrap();
+    }
+}
+
+/// A popular entry of so much of a full cache gets in and stays, and only cold entries leave for it.
+#[track_caller]
+fn assert_displaces_only_cold_entries(percent: u64) {
+    const ENTRIES: u64 = 8 * LARGE;
+    const HOT: u64 = ENTRIES / 16;
+    let cache = weighted().max_capacity(10 * ENTRIES).build().unwrap();
+    fill(&cache, 0..ENTRIES);
+    let mut cold = ENTRIES..;
+    // Uses each hot key between new cold ones, and returns the misses of the hot and of the heavy.
+    let mut round = |has_heavy: bool| {
+        let (mut hot_misses, mut heavy_misses) = (0, 0);
+        for (hot, cold) in (0..HOT).zip(&mut cold) {
+            if cache.get_if_present(hot).is_none() {
+                hot_misses += 1;
+                cache.insert(hot, 10);
+            }
+            cache.insert(cold, 10);
+            if has_heavy && hot.is_multiple_of(64) {
+                heavy_misses += u64::from(!use_heavy(&cache, 10 * ENTRIES * percent / 100));
+            }
+        }
+        (hot_misses, heavy_misses)
+    };
+    (0..3).for_each(|_| _ = round(false));
+    assert_eq!(round(false), (0, 0));
+
+    let (hot, heavy): (Vec<u64>, Vec<u64>) = (0..4).map(|_| round(true)).unzip();
+    assert_eq!(heavy[1..], [0; 3], "the heavy entry's misses");
+    assert_eq!(hot, [0; 4], "the hot keys' misses");
+    cache.check_invariants().unwrap();
+}
+
+#[test]
+fn g10_a_popular_entry_of_a_twentieth_of_the_capacity_displaces_only_cold_ones() {
+    assert_displaces_only_cold_entries(5);
+}
+
+#[test]
+fn g10_a_popular_entry_of_a_fifth_of_the_capacity_displaces_only_cold_ones() {
+    assert_displaces_only_cold_entries(20);
+}
+
+#[test]
+fn g10_a_write_does_not_take_over_the_evictions_of_set_max_capacity() {
+    for capacity in [ROOMY, LARGE] {
+        let (gate, notices) = (Gate::default(), Notices::default());
+        let (at_gate, record) = (gate.clone(), notices.listener());
+        let builder = large().removal_listener(move |key, value, cause| {
+            at_gate.pass();
+            record(key, value, cause);
+        });
+        let cache = builder.max_capacity(capacity).build().unwrap();
+        fill(&cache, 0..capacity);
+
+        let evicted_by = |key| {
+            cache.insert(key, 10);
+            notices.take().len()
+        };
+        let most = gate.hold(
+            || cache.set_max_capacity(capacity / 4).unwrap(),
+            || (capacity..capacity + 50).map(evicted_by).max().unwrap(),
+        );
+        assert!(most <= 2, "one write evicted {most} of {capacity}");
+        assert_eq!(cache.len(), capacity / 4);
         cache.check_invariants().unwrap();
     }
 }

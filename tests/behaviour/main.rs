@@ -3,6 +3,7 @@
 //! One binary, so that the suite links once. A test of a rule in `docs/guarantees.md` starts with
 //! the rule's number: `cargo test --test behaviour ::g3_` runs those of G3.
 
+mod cores;
 mod origin;
 mod support;
 mod tracked;

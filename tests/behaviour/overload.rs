@@ -7,7 +7,7 @@ use cortado::{AsyncCache, Config, ErrorKind, LoadError};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use crate::origin::{FIRST, Origin};
+use crate::origin::{FIRST, Origin, Stall};
 use crate::support::*;
 use crate::ways::{WAYS, Way};
 
@@ -440,6 +440,47 @@ async fn a_bulk_call_with_other_keys_to_load_is_not_held_back_by_one() {
     assert_eq!(both, [(KEY, FIRST), (OTHER, FIRST)]);
     assert_eq!((held_back.end().await.unwrap(), origin.reads()), (FIRST, 3));
     assert_eq!(cache.stats().requests(), 5);
+}
+
+/// Gives `KEY` its share of eight permits, with loads that are fenced and stalled.
+fn use_up_share(cache: &AsyncCache<u64, u64>, origin: &Origin) -> [Stall; 2] {
+    [(); 2].map(|()| {
+        let stall = origin.stall_next_read();
+        drop(waiting(origin.through(cache, KEY)));
+        cache.invalidate(KEY);
+        stall
+    })
+}
+
+#[tokio::test(start_paused = true)]
+async fn g17_a_blocking_call_does_not_release_a_key_that_is_held_back() {
+    let origin = Origin::default();
+    let cache = roomy!(AsyncCache, max_concurrent_loads(8));
+    let [first, _second] = use_up_share(&cache, &origin);
+    let held_back = start(origin.through(&cache, KEY)).await;
+
+    assert_eq!(cache.get_with_blocking(KEY, |_| Ok(5)).unwrap(), 5);
+    pass(secs(1)).await;
+    assert_eq!(origin.reads(), 2);
+
+    first.release();
+    assert_eq!((held_back.end().await.unwrap(), origin.peak()), (FIRST, 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn g2_a_key_that_was_held_back_does_not_shorten_the_timeout_of_a_bulk_call() {
+    for keys in [[KEY, OTHER], [OTHER, KEY]] {
+        let origin = Origin::default();
+        let cache = roomy!(AsyncCache, max_concurrent_loads(8), load_timeout(secs(10)));
+        let _stalls = use_up_share(&cache, &origin);
+        let _held_back = start(origin.through(&cache, KEY)).await;
+        pass(secs(2)).await;
+        assert_eq!(origin.reads(), 2);
+
+        origin.set_latency(secs(9));
+        let both = origin.all_through(&cache, &keys).await.unwrap();
+        assert_eq!(both, [(KEY, FIRST), (OTHER, FIRST)]);
+    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -151,6 +151,34 @@ fn a_thread_that_waits_for_another_s_load_has_the_stale_value_too() {
     });
 }
 
+/// A blocked thread has no timer but the system's, so this waits for one real millisecond.
+#[tokio::test(start_paused = true)]
+async fn g11_a_waiting_thread_has_the_stale_value_though_tokio_s_clock_is_paused() {
+    let cache = roomy!(
+        AsyncCache,
+        expire_after_write(secs(1)),
+        stale_if_error(YEAR),
+        stale_if_slow(millis(1))
+    );
+    cache.insert(KEY, OLD);
+    pass(secs(1)).await;
+    let (runtime, (answer, answered)) = (tokio::runtime::Handle::current(), mpsc::channel());
+    let follow = || {
+        let _context = runtime.enter();
+        answer.send(cache.get_with_blocking(KEY, |_| Ok(0)).unwrap())
+    };
+    let mut during_the_load = None;
+    std::thread::scope(|scope| {
+        let load = |_| {
+            scope.spawn(follow);
+            during_the_load = answered.recv_timeout(HUNG).ok();
+            Ok(FIRST)
+        };
+        assert_eq!(cache.get_with_blocking(KEY, load).unwrap(), FIRST);
+    });
+    assert_eq!(during_the_load, Some(OLD));
+}
+
 #[tokio::test(start_paused = true)]
 async fn it_needs_stale_if_error_and_can_be_changed_live() {
     let builder = AsyncCache::<u64, u64>::builder().unbounded();

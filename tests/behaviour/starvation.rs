@@ -3,12 +3,13 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, mpsc};
 
-use cortado::{AsyncCache, Cache, Clock, ErrorKind};
+use cortado::{AsyncCache, Cache, Clock, ErrorKind, EvictionPolicy};
 use parking_lot::Mutex;
 use tokio_test::task;
 
-use crate::origin::{FIRST, Origin};
-use crate::support::{KEY, at_once, kind, paused_runtime, roomy, run_tasks, secs, waiting};
+use crate::origin::{Call, FIRST, Origin};
+use crate::support::*;
+use crate::ways::WAYS;
 
 #[tokio::test(start_paused = true)]
 async fn g2_a_loader_that_uses_up_every_turn_still_times_out() {
@@ -66,6 +67,51 @@ async fn g10_cleared_values_do_not_pile_up_while_the_task_is_starved() {
         cache.invalidate_all();
     }
     assert!(Arc::strong_count(&value) as u64 <= ROUND + 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn g10_nor_do_they_when_a_cache_that_was_large_is_cleared_every_few_writes() {
+    const ROUND: u64 = 10;
+    let cache = AsyncCache::builder().unbounded().build().unwrap();
+    let value = Arc::new(());
+    (0..5_000).for_each(|key| cache.insert(key, value.clone()));
+    cache.invalidate_all();
+    cache.settle().await;
+
+    for round in 0..500 {
+        (0..ROUND).for_each(|key| cache.insert(round * ROUND + key, value.clone()));
+        cache.invalidate_all();
+        let live = Arc::strong_count(&value) as u64 - 1;
+        assert!(live <= 2 * ROUND, "{live} live values in round {round}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn g1_a_follower_is_answered_before_the_listener_hears_what_its_load_evicted() {
+    for way in WAYS {
+        let follower = Arc::new(Mutex::new(None::<task::Spawn<Call<u64>>>));
+        let (watched, (report, reports)) = (follower.clone(), mpsc::channel());
+        let listener = move |key, _, _| {
+            let mut follower = watched.lock().take().unwrap();
+            let is_answered = follower.is_woken() && follower.poll().is_ready();
+            report.send((key, is_answered)).unwrap();
+        };
+        let cache = roomy!(
+            AsyncCache,
+            max_capacity(1),
+            eviction_policy(EvictionPolicy::Lru),
+            eviction_listener(listener)
+        );
+        cache.insert(OTHER, 0);
+        let origin = Origin::default();
+        let stall = origin.stall_next_read();
+        let leader = start(way.read(&cache, &origin, KEY)).await;
+        *follower.lock() = Some(waiting(origin.through(&cache, KEY)));
+
+        stall.release();
+        assert_eq!(leader.end().await.unwrap(), FIRST);
+        assert_eq!(reports.try_recv(), Ok((OTHER, true)), "{way:?}");
+    }
 }
 
 #[test]

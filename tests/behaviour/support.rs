@@ -1,6 +1,6 @@
 //! Fixtures that every topic shares.
 
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use cortado::{AsyncCache, Cache, Error, ErrorKind, RemovalCause};
@@ -17,6 +17,8 @@ pub const ROOMY: u64 = 1_000;
 pub const YEAR: Duration = secs(365 * 24 * 60 * 60);
 /// G11's "within about a second": one tick of the timers, and one wait of the maintenance task.
 pub const PROMPTLY: Duration = millis(2_500);
+/// Real time after which another thread counts as stuck. Only a failing test waits this long.
+pub const HUNG: Duration = secs(20);
 
 pub const fn secs(n: u64) -> Duration {
     Duration::from_secs(n)
@@ -151,6 +153,36 @@ pub fn on_two_threads(work: impl Fn(u64) + Sync) {
             });
         }
     });
+}
+
+/// Blocks the first thread that passes it, so that a test can act while a listener is running.
+#[derive(Clone, Default)]
+pub struct Gate(Arc<Mutex<Option<GateEnds>>>);
+
+/// Says that a thread has arrived, and tells it to go on.
+type GateEnds = (mpsc::Sender<()>, mpsc::Receiver<()>);
+
+impl Gate {
+    pub fn pass(&self) {
+        let ends = self.0.lock().take();
+        if let Some((arrived, opened)) = ends {
+            arrived.send(()).unwrap();
+            _ = opened.recv();
+        }
+    }
+
+    /// Runs `work` on another thread, and `meanwhile` on this one while that is blocked at the gate.
+    pub fn hold<T>(&self, work: impl FnOnce() + Send, meanwhile: impl FnOnce() -> T) -> T {
+        let ((arrived, has_arrived), (open, opened)) = (mpsc::channel(), mpsc::channel());
+        *self.0.lock() = Some((arrived, opened));
+        std::thread::scope(|scope| {
+            let _opens_when_dropped = open;
+            scope.spawn(work);
+            let arrival = has_arrived.recv_timeout(HUNG);
+            arrival.expect("no thread came to the gate");
+            meanwhile()
+        })
+    }
 }
 
 pub fn alive_tasks() -> usize {

@@ -8,6 +8,7 @@ use cortado::{AsyncCache, Cache, EvictionPolicy};
 
 use crate::origin::Origin;
 use crate::support::*;
+use crate::tracked::{Tracked, Tracker};
 
 pub const POLICIES: [EvictionPolicy; 3] = [
     EvictionPolicy::Adaptive,
@@ -256,5 +257,26 @@ async fn g10_heavy_writes_after_invalidate_all_do_not_pile_up_on_the_cleared_wei
         insert(key, HEAVY);
         let live = live.load(SeqCst);
         assert!(live <= BUDGET + BUDGET / 4 + HEAVY, "{live} is alive");
+    }
+}
+
+#[test]
+fn g10_a_heavier_replacement_holds_one_removed_value_while_its_listener_blocks() {
+    for policy in POLICIES {
+        let (gate, tracker) = (Gate::default(), Tracker::default());
+        let at_gate = gate.clone();
+        let builder = Cache::<u64, Tracked>::builder().max_capacity(100).seed(1);
+        let builder = builder.eviction_policy(policy).weigher(|_, value| value.id);
+        let builder = builder.removal_listener(move |_, _value, _| at_gate.pass());
+        let cache = builder.build().unwrap();
+        (0..10).for_each(|key| cache.insert(key, tracker.track(10)));
+
+        let removed = gate.hold(
+            || cache.insert(KEY, tracker.track(50)),
+            || tracker.live() as u64 - cache.len(),
+        );
+        assert_eq!(removed, 1, "{policy:?}");
+        assert!(cache.weighted_size() <= 100);
+        cache.check_invariants().unwrap();
     }
 }
