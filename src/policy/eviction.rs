@@ -237,8 +237,9 @@ impl Eviction {
         self.is_weighted && self.nominal < self.total.0 && weight.0 > self.nominal / LOAN_DIVISOR
     }
 
-    pub(super) fn wants_loan(&self) -> bool {
-        self.wants_loan
+    /// Not while it holds more than all the shards together could lend.
+    pub(super) fn wants_loan(&self, entries: &Entries) -> bool {
+        self.wants_loan && entries.held() <= self.total.0.into()
     }
 
     #[inline(always)]

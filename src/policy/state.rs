@@ -163,7 +163,11 @@ impl Policy {
     /// Whether its excess should come from other shards: it has one entry, or has let in a heavy one.
     #[inline]
     pub(crate) fn wants_loan(&self) -> bool {
-        self.queued() <= 1 || self.eviction.as_ref().is_some_and(Eviction::wants_loan)
+        self.queued() <= 1
+            || self
+                .eviction
+                .as_ref()
+                .is_some_and(|eviction| eviction.wants_loan(&self.entries))
     }
 
     /// Takes a new share of the same total.

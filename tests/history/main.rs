@@ -7,7 +7,8 @@
 //! HISTORY_OPERATIONS=100000000 cargo test --release --test history -- --nocapture
 //! ```
 //!
-//! `HISTORY_SEED` is the first round's seed. Each later round takes the next number.
+//! `HISTORY_SEED` is the first round's seed. Each later round takes the next number. With
+//! `HISTORY_BATCHED` set, every round batches its loads, where otherwise a quarter do.
 
 mod async_calls;
 mod bad_histories;

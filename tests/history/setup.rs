@@ -104,7 +104,7 @@ impl Setup {
             refresh: dice.bool(),
             backoff: dice.u32(..3) == 0,
             short_queue: dice.bool(),
-            batches: dice.u32(..4) == 0,
+            batches: dice.u32(..4) == 0 || std::env::var_os("HISTORY_BATCHED").is_some(),
         }
     }
 

@@ -40,7 +40,7 @@ impl Shards {
         let (excess, share) = (own.policy.excess(), lender.policy.share());
         let (entries, more) = (own.policy.queued(), lender.policy.queued());
         let amount = if more > entries.saturating_add(entries / IMBALANCE + IMBALANCE)
-            && excess <= share / LOAN_DIVISOR + 1
+            && excess <= share.div_ceil(LOAN_DIVISOR)
         {
             // The next write tries the same lender.
             (own.evictions_left, own.next_lender) = (0, other);
