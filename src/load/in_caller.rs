@@ -13,7 +13,7 @@ use super::begin::Asker;
 use super::call::{LoadResult, Loaded, Rows};
 use super::context::LoadContext;
 use super::request::{Reply, Request, Started};
-use super::run::{CallSource, begin_in_place, prepare_to_wait, run};
+use super::run::{CallSource, PendingLoad, begin_in_place, prepare_to_wait, run};
 use super::single::look;
 use crate::error::{Error, ErrorKind, LoadError};
 use crate::key::Key;
@@ -73,10 +73,11 @@ async fn resolve<K: CacheKey, V: CacheValue, F: Future<Output = LoadResult<K, V>
                     ControlFlow::Continue(call) => {
                         let (deadline, waiter) =
                             prepare_to_wait(&mut load, cx.core().clock().now());
-                        let mut source = CallSource::Made(call);
-                        running.set(Some(
-                            async move { run(&mut load, &mut source, deadline).await },
-                        ));
+                        let mut pending = PendingLoad {
+                            source: CallSource::Made(call),
+                            load,
+                        };
+                        running.set(Some(async move { run(&mut pending, deadline).await }));
                         waiter.map(|waiter| waiter.recorded_as(wait)).into()
                     }
                 },

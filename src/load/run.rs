@@ -23,16 +23,24 @@ pub(super) enum CallSource<K, F> {
     Later(Option<MakeCall<K, F>>),
 }
 
+/// A load that is not ready at once, and its call.
+///
+/// The call is dropped first, so that whatever it holds at the origin is free before the permit is.
+pub(super) struct PendingLoad<'a, K: CacheKey, V: CacheValue, F> {
+    pub(super) source: CallSource<K, F>,
+    pub(super) load: Load<'a, K, V>,
+}
+
 /// `deadline` is the one that it has if it asks no tier.
 ///
-/// It borrows its arguments, as a future would hold any that it owned twice.
+/// It borrows the load, as a future holds twice any argument that it owns.
 pub(super) async fn run<K: CacheKey, V: CacheValue, F>(
-    load: &mut Load<'_, K, V>,
-    source: &mut CallSource<K, F>,
+    pending: &mut PendingLoad<'_, K, V, F>,
     deadline: Tick,
 ) where
     F: Future<Output = LoadResult<K, V>> + Unpin,
 {
+    let PendingLoad { source, load } = pending;
     if load.uses_tier() {
         return Box::pin(run_with_tier(load, source)).await;
     }
@@ -135,7 +143,7 @@ pub(super) fn prepare_to_wait<K: CacheKey, V: CacheValue>(
 pub(super) fn spawn<K: CacheKey, V: CacheValue>(
     load: &mut Load<'_, K, V>,
     runtime: &Runtime,
-    mut source: CallSource<K, LoaderFuture<K, V>>,
+    source: CallSource<K, LoaderFuture<K, V>>,
 ) -> Option<Waiter<V>> {
     let now = runtime.enter(|| load.cx().core().clock().now());
     let (deadline, waiter) = prepare_to_wait(load, now);
@@ -145,10 +153,13 @@ pub(super) fn spawn<K: CacheKey, V: CacheValue>(
         .filter(|_| !load.uses_tier())
         .map(Waiter::latch);
     let cancelled = own_latch.unwrap_or(load.cx().dropped()).clone().watch();
-    let mut load = load.take_owned();
+    let mut pending = PendingLoad {
+        source,
+        load: load.take_owned(),
+    };
     // Boxed, as tokio copies a task's future several times.
     runtime.spawn(Box::pin(async move {
-        _ = select(pin!(run(&mut load, &mut source, deadline)), cancelled).await
+        _ = select(pin!(run(&mut pending, deadline)), cancelled).await
     }));
     waiter
 }
@@ -179,6 +190,9 @@ pub(super) fn start_in_task<K: CacheKey, V: CacheValue>(
         Ok(runtime) => spawn(load, &runtime, CallSource::Made(call))
             .map(|waiter| waiter.recorded_as(wait))
             .into(),
-        Err(kind) => Started::Done(load.reject(kind)),
+        Err(kind) => {
+            drop(call);
+            Started::Done(load.reject(kind))
+        }
     }
 }

@@ -653,3 +653,27 @@ async fn with_no_limit_loads_that_outlive_their_callers_are_warned_of_once() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn g17_a_dropped_inline_load_keeps_its_permit_until_its_future_is_gone() {
+    /// Stands for a connection: it notes how many loads are queued as it is given back.
+    struct Connection<'a>(&'a AsyncCache<u64, u64>, &'a OnceLock<u64>);
+    impl Drop for Connection<'_> {
+        fn drop(&mut self) {
+            self.1.get_or_init(|| self.0.stats().loads_queued);
+        }
+    }
+    let builder = AsyncCache::builder().unbounded().max_concurrent_loads(1);
+    let (cache, queued) = (builder.build().unwrap(), OnceLock::new());
+    let mut first = Box::pin(cache.get_with_inline(1, async {
+        let _connection = Connection(&cache, &queued);
+        std::future::pending().await
+    }));
+    let mut second = Box::pin(cache.get_with(2, |key| async move { Ok(key) }));
+    assert!(timeout(millis(1), &mut first).await.is_err());
+    assert!(timeout(millis(1), &mut second).await.is_err());
+
+    drop(first);
+    assert_eq!(queued.get(), Some(&1));
+    assert_eq!(second.await.unwrap(), 2);
+}
