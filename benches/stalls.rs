@@ -1,4 +1,4 @@
-//! The longest that upkeep holds a thread: `cargo bench --bench stalls`.
+//! The longest that maintenance holds a thread: `cargo bench --bench stalls`.
 //!
 //! All runs on a current-thread runtime. The measuring task yields in a loop, so each of its
 //! turns waits for exactly one slice of the cache's task. Values own memory, and there is a listener.

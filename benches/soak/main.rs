@@ -30,7 +30,7 @@ const WORKERS: usize = 2;
 /// For each cache. Each makes a call every `BEAT`, if its last has ended.
 const READERS: u64 = 32;
 const BEAT: Duration = Duration::from_millis(10);
-/// Writers work in bursts longer than the write log, so that they fill it.
+/// Writers work in bursts, so that they overlap.
 const BURST: usize = 1_000;
 const BETWEEN_BURSTS: Duration = Duration::from_millis(100);
 /// By then every table has reached its size.
