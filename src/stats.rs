@@ -27,6 +27,11 @@ pub struct Stats {
     pub load_failures: u64,
     /// Loads begun to renew a value rather than for a miss.
     pub refreshes: u64,
+    /// Refreshes that failed. They are also in `load_failures`.
+    pub refresh_failures: u64,
+    /// Loads that `max_concurrent_loads` refused, or that timed out in its queue. They never reached
+    /// the origin, so they are not in `loads`.
+    pub refused_loads: u64,
     /// Loads now at the origin.
     pub loads_running: u64,
     /// Loads now waiting for `max_concurrent_loads`. They count in `loads` once they run.
@@ -120,6 +125,8 @@ counters!(
     loads,
     load_failures,
     refreshes,
+    refresh_failures,
+    refused_loads,
     evictions,
     expirations,
     collections,

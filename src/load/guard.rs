@@ -40,16 +40,6 @@ pub(super) enum Stop {
     Withdrawn,
 }
 
-impl From<Refusal> for Stop {
-    fn from(refusal: Refusal) -> Self {
-        match refusal {
-            Refusal::GaveWay => Self::Withdrawn,
-            Refusal::TimedOut => Self::Failed(LoadError::new(ErrorKind::Timeout)),
-            Refusal::Overloaded => Self::Failed(LoadError::new(ErrorKind::Overloaded)),
-        }
-    }
-}
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
     /// It has not asked for a permit, or has given it back.
@@ -246,7 +236,8 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
                 },
                 false => Need::Refresh { due: self.since },
             };
-            let admission = request_permit(limiter, self.id, (need, self.asked_by))?;
+            let admission = request_permit(limiter, self.id, (need, self.asked_by))
+                .map_err(|refusal| self.refused(refusal))?;
             if self
                 .admission
                 .insert(Box::new(admission))
@@ -275,13 +266,14 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
             let turn = until(clock, deadline, poll_fn(|cx| permit.poll_turn(cx))).await;
             let now = clock.now();
             deadline = match turn {
-                Some(_) if deadline == Tick::NEVER => turn.transpose().map(|_| Tick::NEVER)?,
-                Some(turn) => turn?,
+                Some(Err(refusal)) => return Err(self.refused(refusal)),
+                Some(Ok(_)) if deadline == Tick::NEVER => Tick::NEVER,
+                Some(Ok(deadline)) => deadline,
                 // A caller who joins a refresh gives it a deadline, later than the next look.
                 None => (permit.deadline()).min(now + self.cx.options().timeout().max(MIN_RECHECK)),
             };
             if now >= deadline {
-                return Err(Refusal::TimedOut.into());
+                return Err(self.refused(Refusal::TimedOut));
             }
             if !self.set_timeout(deadline) {
                 return Err(Stop::Withdrawn);
@@ -292,6 +284,17 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
             }
         }
         Ok(deadline)
+    }
+
+    #[cold]
+    fn refused(&self, refusal: Refusal) -> Stop {
+        let kind = match refusal {
+            Refusal::GaveWay => return Stop::Withdrawn,
+            Refusal::TimedOut => ErrorKind::Timeout,
+            Refusal::Overloaded => ErrorKind::Overloaded,
+        };
+        self.cx.core().counters().refused_loads.bump();
+        Stop::Failed(LoadError::new(kind))
     }
 
     #[inline]
@@ -351,6 +354,9 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
             let core = self.cx.core();
             let took = since.map(|since| core.clock().now().since(since).into());
             core.counters().count_load_end(ending.0, took);
+            if ending.0.is_some() && self.cause != LoadCause::Miss {
+                core.counters().refresh_failures.bump();
+            }
             if let Some((metrics, took)) = core.reporter().metrics().zip(took) {
                 metrics.load_ended(ending, took);
             }
