@@ -12,6 +12,7 @@ use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
 use crate::load::{EntryClosure, GetWith, bulk, in_caller, settle, single, write_through};
+use crate::lookup::Lookup;
 use crate::values::{Entry, Op, Reload, Status};
 
 /// A read-through cache on tokio. Clones are cheap, and share one cache.
@@ -64,7 +65,8 @@ where
     /// due. So clone what its future needs inside the closure, and a hit clones nothing.
     ///
     /// The cache owns the future: it goes on, and its result is stored, even if every caller is
-    /// dropped. It may move to a task of its own, so it must not rely on task-locals.
+    /// dropped. It may move to a task of its own, which has the caller's task-locals only through
+    /// [`wrap_loads`](Builder::wrap_loads).
     ///
     /// With values shared through Redis, a miss calls `load` only once Redis has said that the
     /// origin is needed; a caller who is not polled within a second of that loses its turn. For a
@@ -99,8 +101,26 @@ where
         GetWith::new(&self.context, &self.cache.hasher, key, load)
     }
 
-    /// As [`get_with`](Self::get_with), for a future that borrows, such as one that uses a
-    /// transaction. The caller drives it, and it never starts a refresh.
+    /// Names a key, for a loader that borrows or has its own error type. See [`Lookup`].
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let ports = cortado::AsyncCache::<String, u16>::builder().max_capacity(10).build()?;
+    /// let file = String::from("8080");
+    /// let port = ports.entry("http").or_load(|_| async { file.parse() }).await?;
+    /// assert_eq!((port.value, port.status), (8080, cortado::Status::Loaded));
+    /// # Ok(()) }
+    /// ```
+    #[inline]
+    pub fn entry<Q: Key<K, M>, M>(&self, key: Q) -> Lookup<'_, K, V, Q, M> {
+        Lookup::new(&self.context, self.hash(&key), key)
+    }
+
+    /// As [`get_with`](Self::get_with), for a future that borrows. The caller drives it, and it never
+    /// starts a refresh: [`Lookup::or_load`] does.
+    ///
+    /// Do not load through an open transaction: its uncommitted or older rows would be cached for all.
     ///
     /// Others may be waiting for this call, so keep polling it or drop it. If it is dropped, one
     /// of them loads instead.

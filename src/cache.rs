@@ -10,6 +10,7 @@ use crate::core::Core;
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
+use crate::key_state::KeyState;
 use crate::load::{LoadContext, in_caller};
 use crate::stats::Stats;
 use crate::store::Order;
@@ -339,6 +340,23 @@ where
     /// that another thread is delivering; [`settle`](crate::AsyncCache::settle) does.
     pub fn run_maintenance(&self) {
         self.core().run_maintenance();
+    }
+
+    /// Whether a key is fresh, stale, loading or backed off, and its last error. This is no use of it.
+    ///
+    /// ```
+    /// use cortado::ValueState;
+    ///
+    /// let cache = cortado::Cache::<u8, u8>::builder().max_capacity(10).build()?;
+    /// cache.insert(1, 10);
+    /// let state = cache.key_state(1);
+    /// assert_eq!((state.value, state.is_loading), (ValueState::Fresh, false));
+    /// assert!(state.last_error.is_none());
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
+    pub fn key_state<M>(&self, key: impl Key<K, M>) -> KeyState {
+        self.core()
+            .key_state(self.hash(&key), |stored| key.matches(stored))
     }
 
     /// Checks the internal structures of a cache that nothing else is using. Not a stable API.

@@ -67,10 +67,13 @@ mod expiry;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod hasher;
+mod invalidations;
 mod key;
+mod key_state;
 mod latch;
 mod load;
 mod loading_cache;
+mod lookup;
 mod maintenance;
 mod panics;
 mod policy;
@@ -98,16 +101,19 @@ pub use self::builder::Builder;
 pub use self::cache::Cache;
 pub use self::clock::Clock;
 pub use self::config::{Config, ConfigError};
-pub use self::error::{Error, ErrorKind, LoadError};
+pub use self::error::{Error, ErrorKind, LoadError, TryError};
 pub use self::expiry::Expiry;
 pub use self::hasher::DefaultHashBuilder;
+pub use self::invalidations::Invalidations;
 pub use self::key::Key;
-pub use self::load::Loader;
+pub use self::key_state::{KeyState, ValueState};
+pub use self::load::{KeepFresh, LoadEvent, LoadFuture, Loader, SendLoad};
 pub use self::loading_cache::AsyncLoadingCache;
+pub use self::lookup::Lookup;
 #[cfg(feature = "snapshot")]
 pub use self::snapshot::{SnapshotError, SnapshotErrorKind};
 pub use self::stats::Stats;
-pub use self::values::{Entry, EvictionPolicy, Op, Reload, RemovalCause, Status};
+pub use self::values::{Entry, EvictionPolicy, Found, Op, Reload, RemovalCause, Status};
 pub use self::weak::{WeakAsyncCache, WeakAsyncLoadingCache, WeakCache};
 
 /// The named futures that the caches return.

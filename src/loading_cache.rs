@@ -5,13 +5,15 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::ops::Deref;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::async_cache::AsyncCache;
 use crate::builder::{Builder, ForLoadingCache};
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
-use crate::load::{CacheLoader, FnLoader, Get, Loader, bulk, single};
+use crate::load::keep_fresh::keep_fresh;
+use crate::load::{CacheLoader, FnLoader, Get, KeepFresh, Loader, bulk, single};
 use crate::values::{Entry, Status};
 
 /// An [`AsyncCache`] that knows how to load its keys. Clones are cheap, and share one cache.
@@ -136,6 +138,41 @@ where
     /// ```
     pub async fn refresh<M>(&self, key: impl Key<K, M>) -> Result<V, Error> {
         single::reload(&self.context, self.hash(&key), key, &self.origin).await
+    }
+
+    /// Loads a key now, and again `every` so often while the guard lives, whether or not it is read.
+    ///
+    /// Each reload is a [`refresh`](Self::refresh), so it waits for a permit and has a timeout. The
+    /// interval counts from its end. One that fails is logged and leaves the old value, and none starts
+    /// while the key is backed off. The reloads stop with the cache, or with the runtime of this call.
+    ///
+    /// # Errors
+    ///
+    /// The error, panic or timeout of the first load. Nothing is then reloaded.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let settings = cortado::AsyncLoadingCache::builder_fn(|name: String| async move { Ok(name.len()) })
+    ///     .max_capacity(10)
+    ///     .build()?;
+    /// let _flags = settings.keep_fresh("flags", Duration::from_secs(10)).await?;
+    /// assert_eq!(settings.get_if_present("flags"), Some(5));
+    /// # Ok(()) }
+    /// ```
+    pub async fn keep_fresh<M>(
+        &self,
+        key: impl Key<K, M>,
+        every: Duration,
+    ) -> Result<KeepFresh, Error> {
+        keep_fresh(
+            &self.context,
+            (self.hash(&key), key.into_key()),
+            &self.origin,
+            every,
+        )
+        .await
     }
 }
 

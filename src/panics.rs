@@ -8,6 +8,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 pub(crate) struct Panic(Box<dyn Any + Send>);
 
 impl Panic {
+    /// Stands for a panic of which only the text is left.
+    pub(crate) fn with_message(message: String) -> Self {
+        Self(Box::new(message))
+    }
+
     /// The text given to `panic!`, if there was one.
     pub(crate) fn message(&self) -> Option<&str> {
         let formatted = self.0.downcast_ref::<String>().map(String::as_str);

@@ -19,6 +19,18 @@ pub struct Entry<V> {
     pub weight: u64,
 }
 
+/// A value from [`AsyncCache::entry`](crate::AsyncCache::entry), and how it was found.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Found<V> {
+    /// A clone of the value.
+    pub value: V,
+    /// Whether it was cached or loaded.
+    pub status: Status,
+    /// As [`Entry::age`].
+    pub age: Duration,
+}
+
 /// Why a value left the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]

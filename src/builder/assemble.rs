@@ -55,7 +55,13 @@ where
             ),
             rehash: Box::new(move |key: &K| KeyHash::of(key, &*shared)),
         };
-        let context = LoadContext::new(config, options, tier.unwrap_or_default(), services);
+        let context = LoadContext::new(
+            config,
+            options,
+            hooks.loads,
+            tier.unwrap_or_default(),
+            services,
+        );
         let owner = Owner::of(context.clone());
         Ok(Cache {
             context,

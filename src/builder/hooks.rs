@@ -7,7 +7,7 @@ use tokio::runtime::Handle as RuntimeHandle;
 use crate::clock::Clock;
 use crate::config::{Config, ConfigError, Handle, InCode};
 use crate::core::Rules;
-use crate::load::TierParts;
+use crate::load::{LoadHooks, TierParts};
 use crate::maintenance::Collectors;
 use crate::panics::{contain, discard, quietly};
 use crate::runtime::{AsyncListener, ListenerFn};
@@ -25,6 +25,7 @@ pub(super) struct Hooks<K, V> {
     pub(super) listeners: Listeners<K, V>,
     pub(super) rules: Rules<K, V>,
     pub(super) collectors: Collectors<K, V>,
+    pub(super) loads: LoadHooks<K>,
     pub(super) join: Option<JoinTier<K, V>>,
 }
 
@@ -36,6 +37,7 @@ impl<K, V> Default for Hooks<K, V> {
             listeners: Listeners::default(),
             rules: Rules::default(),
             collectors: Collectors::default(),
+            loads: LoadHooks::default(),
             join: None,
         }
     }

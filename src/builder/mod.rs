@@ -1,5 +1,6 @@
 //! One builder for all three handles.
 
+mod around_loads;
 mod assemble;
 mod entries;
 mod hooks;

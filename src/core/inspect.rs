@@ -3,8 +3,9 @@
 use hashbrown::HashTable;
 
 use super::state::Core;
+use crate::key_state::{KeyState, ValueState};
 use crate::panics::Contained;
-use crate::store::{EntryRef, Order};
+use crate::store::{EntryRef, Order, Stripe};
 use crate::types::{CacheKey, CacheValue, KeyHash, Tick};
 use crate::values::Entry;
 
@@ -14,6 +15,31 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         self.store.read(hash, |stripe| {
             self.describe(&stripe.table().find(hash, is)?, now)
         })
+    }
+
+    pub(crate) fn key_state(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> KeyState {
+        let (now, clock_now) = (self.now(), self.clock().now());
+        let state = |stripe: &Stripe<K, V>| {
+            let failure = stripe.backoffs().last_failure(hash, &is, clock_now);
+            let value = stripe.table().find(hash, &is).map(|entry| {
+                let is_due = entry.is_marked_stale() || now >= entry.meta().deadlines.refresh;
+                match self.serves(&entry, now) {
+                    true if is_due || failure.is_some() => ValueState::DueForRefresh,
+                    true => ValueState::Fresh,
+                    false if self.stale(stripe, hash, entry.key()).is_some() => ValueState::Stale,
+                    false => ValueState::Absent,
+                }
+            });
+            Some(KeyState {
+                value: value.unwrap_or_default(),
+                is_loading: stripe.flights().open(hash, &is).is_some(),
+                backed_off_for: failure
+                    .filter(|&(_, until)| until > clock_now)
+                    .map(|(_, until)| until.since(clock_now).into()),
+                last_error: failure.map(|(error, _)| error.clone()),
+            })
+        };
+        self.store.read(hash, state).unwrap_or_default()
     }
 
     /// Every key, copied a stripe at a time.

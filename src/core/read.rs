@@ -12,25 +12,34 @@ pub(crate) enum Freshness {
     DueForRefresh,
 }
 
-/// What a reader wants beside the value: `()` for nothing, which costs nothing, or the `EntryMeta`.
+/// What a reader wants beside the value: `()` for nothing, which costs nothing, the value's age, or
+/// the `EntryMeta`.
 pub(crate) trait Detail {
-    fn of(meta: impl FnOnce() -> EntryMeta) -> Self;
+    /// `now` is absent in a cache that keeps no time.
+    fn of(meta: impl FnOnce() -> EntryMeta, now: Option<Tick>) -> Self;
 }
 
 impl Detail for () {
     #[inline]
-    fn of(_: impl FnOnce() -> EntryMeta) {}
+    fn of(_: impl FnOnce() -> EntryMeta, _: Option<Tick>) {}
+}
+
+impl Detail for Nanos {
+    #[inline]
+    fn of(meta: impl FnOnce() -> EntryMeta, now: Option<Tick>) -> Self {
+        now.map_or(Nanos(0), |now| now.since(meta().deadlines.written))
+    }
 }
 
 impl Detail for EntryMeta {
-    fn of(meta: impl FnOnce() -> EntryMeta) -> Self {
+    fn of(meta: impl FnOnce() -> EntryMeta, _: Option<Tick>) -> Self {
         meta()
     }
 }
 
 #[inline]
-fn copy<K, V: Clone, D: Detail>(entry: &EntryRef<'_, K, V, ()>) -> (V, D) {
-    (entry.value().clone(), D::of(|| entry.meta()))
+fn copy<K, V: Clone, D: Detail>(entry: &EntryRef<'_, K, V, ()>, now: Option<Tick>) -> (V, D) {
+    (entry.value().clone(), D::of(|| entry.meta(), now))
 }
 
 #[inline]
@@ -56,7 +65,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         let (found, (), is_marked) = self.store.hit(
             hash,
             |table| Some((table.find_to_read(hash, is)?, ())),
-            copy,
+            |entry| copy(entry, None),
         )?;
         Some((found, freshness(is_marked)))
     }
@@ -78,7 +87,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         is: impl Fn(&K) -> bool,
     ) -> Option<((V, D), Freshness)> {
         match self.rules.expiry {
-            None => self.hit_timed(hash, is, copy),
+            None => self.hit_timed(hash, is, |entry, now| copy(entry, Some(now))),
             Some(_) => self.hit_and_ask(hash, is),
         }
     }
@@ -88,7 +97,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         &self,
         hash: KeyHash,
         is: impl Fn(&K) -> bool,
-        take: impl FnOnce(&EntryRef<'_, K, V, ()>) -> T,
+        take: impl FnOnce(&EntryRef<'_, K, V, ()>, Tick) -> T,
     ) -> Option<(T, Freshness)> {
         let now = self.clock().now();
         let (taken, is_due, is_marked) = self.store.hit(
@@ -100,7 +109,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
                 let is_due = !table.is_clear(entry.bucket(), now) && self.touch(&entry, now)?;
                 Some((entry.without_bucket(), is_due))
             },
-            take,
+            |entry| take(entry, now),
         )?;
         Some((taken, freshness(is_due || is_marked)))
     }
@@ -123,9 +132,10 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         hash: KeyHash,
         is: impl Fn(&K) -> bool,
     ) -> Option<((V, D), Freshness)> {
-        let take =
-            |entry: &EntryRef<'_, K, V, ()>| (entry.answer(), entry.shared_key(), entry.version());
-        let ((mut answer, key, version), freshness) = self.hit_timed(hash, &is, take)?;
+        let take = |entry: &EntryRef<'_, K, V, ()>, now| {
+            (entry.answer(), entry.shared_key(), entry.version(), now)
+        };
+        let ((mut answer, key, version, read_at), freshness) = self.hit_timed(hash, &is, take)?;
         if let Some((key, expiry)) = key.as_ref().zip(self.rules.expiry_of(&answer.value)) {
             // Read after the deadline, so that another hit's extension does not look like too much.
             let now = self.now();
@@ -156,7 +166,10 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
             }
         }
         discard(key);
-        Some(((answer.value, D::of(|| answer.meta)), freshness))
+        Some((
+            (answer.value, D::of(|| answer.meta, Some(read_at))),
+            freshness,
+        ))
     }
 
     #[inline]

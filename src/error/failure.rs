@@ -1,9 +1,11 @@
 //! The failure of a load, as its callers receive it.
 
+use std::any::{Any, type_name};
 use std::error::Error as StdError;
 use std::fmt;
 use std::sync::Arc;
 
+use super::final_errors::{FinalRule, RuleId, rules_matching};
 use crate::panics::Panic;
 
 pub(super) type BoxError = Box<dyn StdError + Send + Sync>;
@@ -59,6 +61,9 @@ impl fmt::Display for ErrorKind {
 
 /// The failure of a load, as every caller who shared that load receives it.
 ///
+/// The loader's own error is its [`source`](StdError::source). `{}` prints only what kind of failure it
+/// is, and `{:#}` adds every source.
+///
 /// ```
 /// # #[tokio::main(flavor = "current_thread")] async fn main() {
 /// use cortado::{AsyncCache, ErrorKind};
@@ -76,6 +81,8 @@ pub struct Error(Arc<Failure>); // One word, so that a hit's `Result` travels in
 struct Failure {
     kind: ErrorKind,
     cause: Option<Cause>,
+    /// The `final_error` rules that the loader's own error matched.
+    matched: Vec<RuleId>,
 }
 
 pub(super) enum Cause {
@@ -83,6 +90,8 @@ pub(super) enum Cause {
     /// Kept whole, since boxing one hides the type of what it wraps.
     #[cfg(feature = "anyhow")]
     Anyhow(anyhow::Error),
+    /// From a loader with its own error type, which has this name and may have no text.
+    Typed(Arc<dyn Any + Send + Sync>, &'static str),
 }
 
 impl Cause {
@@ -90,18 +99,18 @@ impl Cause {
         #[allow(unused_mut)]
         let mut error = Some(error);
         #[cfg(feature = "anyhow")]
-        if let Some(error) = <dyn std::any::Any>::downcast_mut::<Option<anyhow::Error>>(&mut error)
-        {
+        if let Some(error) = <dyn Any>::downcast_mut::<Option<anyhow::Error>>(&mut error) {
             return error.take().map(Self::Anyhow);
         }
         error.map(|error| Self::Boxed(error.into()))
     }
 
-    fn as_error(&self) -> &(dyn StdError + 'static) {
+    fn as_error(&self) -> Option<&(dyn StdError + 'static)> {
         match self {
-            Self::Boxed(error) => error.as_ref(),
+            Self::Boxed(error) => Some(error.as_ref()),
             #[cfg(feature = "anyhow")]
-            Self::Anyhow(error) => error.as_ref(),
+            Self::Anyhow(error) => Some(error.as_ref()),
+            Self::Typed(..) => None,
         }
     }
 
@@ -111,6 +120,7 @@ impl Cause {
             Self::Boxed(error) => error.downcast_ref(),
             #[cfg(feature = "anyhow")]
             Self::Anyhow(error) => error.downcast_ref(),
+            Self::Typed(error, _) => error.downcast_ref(),
         }
     }
 }
@@ -126,14 +136,40 @@ impl Error {
     /// With the `anyhow` feature this also reaches through an `anyhow::Error`.
     pub fn downcast_ref<E: StdError + Send + Sync + 'static>(&self) -> Option<&E> {
         let cause = self.0.cause.as_ref()?;
-        let mut sources = std::iter::successors(cause.as_error().source(), |&error| error.source());
-        // An `Error` in the chain does not list its own cause among its sources.
         cause.downcast_ref().or_else(|| {
-            sources.find_map(|error| {
-                let inner = || error.downcast_ref::<Self>()?.downcast_ref();
-                error.downcast_ref().or_else(inner)
+            sources_from(cause.as_error()?.source()).find_map(|error| {
+                // A nested `Error` may reach what its `source` cannot.
+                let nested = || {
+                    error
+                        .downcast_ref::<Self>()?
+                        .0
+                        .cause
+                        .as_ref()?
+                        .downcast_ref()
+                };
+                error.downcast_ref().or_else(nested)
             })
         })
+    }
+
+    /// The loader's own error, if it is an `E` from [`or_spawn`](crate::Lookup::or_spawn) or
+    /// [`or_load_shared`](crate::Lookup::or_load_shared). `E` need not be a `std::error::Error`.
+    pub fn downcast_shared<E: Send + Sync + 'static>(&self) -> Option<Arc<E>> {
+        match &self.0.cause {
+            Some(Cause::Typed(error, _)) => error.clone().downcast().ok(),
+            _ => None,
+        }
+    }
+
+    /// Whether it came from a loader with its own error type.
+    pub(crate) fn is_typed(&self) -> bool {
+        matches!(self.0.cause, Some(Cause::Typed(..)))
+    }
+
+    /// Whether the rule matches the loader's own error, or this whole.
+    pub(crate) fn is_final_by(&self, rule: &FinalRule) -> bool {
+        self.kind() == ErrorKind::Load
+            && (self.0.matched.contains(&rule.id()) || rule.matches(self))
     }
 
     /// Whether the loader had no value for this very key, as opposed to failing for want of another.
@@ -156,11 +192,32 @@ impl Error {
     }
 
     #[cold]
-    pub(super) fn caused(kind: ErrorKind, cause: Option<Cause>) -> Self {
-        Self(Arc::new(Failure { kind, cause }))
+    fn caused(kind: ErrorKind, cause: Option<Cause>) -> Self {
+        Self(Arc::new(Failure {
+            kind,
+            cause,
+            matched: Vec::new(),
+        }))
+    }
+
+    pub(super) fn of_loader(cause: Option<Cause>, matched: Vec<RuleId>) -> Self {
+        Self(Arc::new(Failure {
+            kind: ErrorKind::Load,
+            cause,
+            matched,
+        }))
+    }
+
+    pub(crate) fn typed<E: Send + Sync + 'static>(error: Arc<E>) -> Self {
+        let matched = rules_matching::<E>(&error);
+        Self::of_loader(Some(Cause::Typed(error, type_name::<E>())), matched)
     }
 
     pub(crate) fn panicked(panic: Panic) -> Self {
+        Self::of_panic(&panic)
+    }
+
+    pub(crate) fn of_panic(panic: &Panic) -> Self {
         Self::caused(
             ErrorKind::Panicked,
             panic.message().map(|text| Cause::Boxed(text.into())),
@@ -170,7 +227,7 @@ impl Error {
 
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let cause = self.0.cause.as_ref().map(Cause::as_error);
+        let cause = self.0.cause.as_ref().and_then(Cause::as_error);
         f.debug_struct("Error")
             .field("kind", &self.kind())
             .field("cause", &cause)
@@ -180,16 +237,29 @@ impl fmt::Debug for Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.kind().fmt(f)?;
         match &self.0.cause {
-            Some(cause) => write!(f, "{}: {}", self.kind(), cause.as_error()),
-            None => self.kind().fmt(f),
+            Some(Cause::Typed(_, name)) => write!(f, " with a {name}")?,
+            // The cache's own detail, such as a panic's message, is no source.
+            Some(Cause::Boxed(detail)) if self.kind() != ErrorKind::Load => {
+                write!(f, ": {detail}")?
+            }
+            _ => {}
         }
+        let mut sources = sources_from(self.source().filter(|_| f.alternate()));
+        sources.try_for_each(|source| write!(f, ": {source}"))
     }
 }
 
 impl StdError for Error {
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        // The cause's own text is in `Display`, so a report of the chain must not repeat it.
-        self.0.cause.as_ref()?.as_error().source()
+        let cause = self.0.cause.as_ref()?;
+        cause.as_error().filter(|_| self.kind() == ErrorKind::Load)
     }
+}
+
+fn sources_from<'a>(
+    first: Option<&'a (dyn StdError + 'static)>,
+) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
+    std::iter::successors(first, |&error| error.source())
 }

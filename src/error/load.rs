@@ -4,6 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use super::failure::{BoxError, Cause, Error, ErrorKind};
+use super::final_errors::rules_matching;
 use crate::panics::Panic;
 
 /// The error that a loader returns. Any error or message converts into it, so `?` works.
@@ -28,6 +29,18 @@ pub struct LoadError {
     pub(crate) error: Error,
     pub(crate) old_value: OldValue,
     pub(crate) retry_after: Option<Duration>,
+    pub(crate) class: FailureClass,
+}
+
+/// Whom a failed load concerns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum FailureClass {
+    /// Every caller who waits for it gets the error.
+    Shared,
+    /// The same, but it is the origin's answer: it starts no back-off, and is not counted as a failure.
+    Final,
+    /// Only its leader can have the error, so the next follower loads for itself.
+    Private,
 }
 
 /// What a failed load does to the value that it was to replace.
@@ -70,11 +83,20 @@ impl LoadError {
             error,
             old_value: OldValue::Keep,
             retry_after: None,
+            class: FailureClass::Shared,
         }
     }
 
     pub(crate) fn new(kind: ErrorKind) -> Self {
         Self::of(Error::new(kind))
+    }
+
+    /// Stands for an error that only the load's leader can have.
+    pub(crate) fn private() -> Self {
+        Self {
+            class: FailureClass::Private,
+            ..Self::new(ErrorKind::Load)
+        }
     }
 
     pub(crate) fn panicked(panic: Panic) -> Self {
@@ -84,18 +106,19 @@ impl LoadError {
 
 impl<E: Into<BoxError> + 'static> From<E> for LoadError {
     fn from(error: E) -> Self {
+        let matched = rules_matching(&error);
         let cause = Cause::new(error);
         let passed_on = cause
             .as_ref()
             .and_then(Cause::downcast_ref::<Error>)
             .map(Error::passed_on);
-        Self::of(passed_on.unwrap_or_else(|| Error::caused(ErrorKind::Load, cause)))
+        Self::of(passed_on.unwrap_or_else(|| Error::of_loader(cause, matched)))
     }
 }
 
 impl fmt::Display for LoadError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.error.fmt(f)
+        write!(f, "{:#}", self.error)
     }
 }
 

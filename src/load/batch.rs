@@ -12,12 +12,12 @@ use futures_util::future::select;
 
 use super::call::{Call, LoaderFuture, Rows};
 use super::guard::Load;
-use super::loader::{Loader, loads_in_bulk};
+use super::loader::Loader;
 use super::options::Batching;
 use super::run::{CallSource, begin_in_place, spawn};
 use super::waiter::Waiter;
 use super::waits::Wait;
-use crate::panics::{Contained, discard};
+use crate::panics::{Contained, contain, discard};
 use crate::runtime::Runtime;
 use crate::sync::Mutex;
 use crate::telemetry::{LoadSpan, Requests};
@@ -42,7 +42,7 @@ pub(crate) struct CacheLoader<K, V> {
 impl<K: CacheKey, V: CacheValue> CacheLoader<K, V> {
     pub(crate) fn new(loader: impl Loader<K, V>) -> Self {
         Self {
-            loads_in_bulk: loads_in_bulk(&loader),
+            loads_in_bulk: contain(|| loader.loads_in_bulk()).unwrap_or(false),
             loader: Box::new(loader),
             open_batch: Box::new(OpenBatch::<K, V>::new(None)),
         }
@@ -144,12 +144,18 @@ impl<K: CacheKey, V: CacheValue> CacheLoader<K, V> {
                 },
                 runtime.clone(),
             );
-            runtime.spawn(async move {
-                select(pin!(cx.core().clock().sleep_until(leaves_at)), ended).await;
-                if let Some(mut batch) = timer.take().filter(|_| !cx.dropped().is_set()) {
-                    timer.origin.start(&mut batch.load, &home, batch.requests);
-                }
-            });
+            // The load is started from this task, which must have a caller's context to pass on. If
+            // taking that panics, it does so again there, and fails the load.
+            let context = cx.hooks().caller_context().unwrap_or_default();
+            context.spawn(
+                runtime,
+                Box::pin(async move {
+                    select(pin!(cx.core().clock().sleep_until(leaves_at)), ended).await;
+                    if let Some(mut batch) = timer.take().filter(|_| !cx.dropped().is_set()) {
+                        timer.origin.start(&mut batch.load, &home, batch.requests);
+                    }
+                }),
+            );
         }
         waiter
     }

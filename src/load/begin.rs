@@ -30,6 +30,22 @@ pub(super) struct Asker {
     pub(super) may_merge: bool,
     /// It may be made to wait for the key's earlier loads.
     pub(super) may_be_held: bool,
+    /// It would wait for itself if it joined the key's flight, so it loads without storing.
+    pub(super) is_in_cycle: bool,
+}
+
+impl Asker {
+    /// A caller who missed one key.
+    pub(super) const fn new(run_on: RunOn) -> Self {
+        Self {
+            run_on,
+            cause: LoadCause::Miss,
+            is_bulk: false,
+            may_merge: false,
+            may_be_held: true,
+            is_in_cycle: false,
+        }
+    }
 }
 
 /// What a caller who wants a key loaded is to do.
@@ -111,8 +127,11 @@ fn copy_if_needed<K: CacheKey, V>(
     key: &K,
     may_merge: bool,
 ) -> Option<Contained<K>> {
-    (may_merge || cx.core().has_rules() || cx.shared_values().is_on())
-        .then(|| Contained::new(key.clone()))
+    (may_merge
+        || cx.core().has_rules()
+        || cx.shared_values().is_on()
+        || cx.hooks().on_load.is_some())
+    .then(|| Contained::new(key.clone()))
 }
 
 struct Begin<'a, K, V> {
@@ -134,6 +153,16 @@ enum Choice {
     Bypass,
 }
 
+/// How a caller comes to lead a flight.
+#[derive(Clone, Copy)]
+enum Start {
+    New,
+    TakeLead(FlightId),
+    Replace(FlightId),
+    /// A new one that stores nothing, and that nobody can join.
+    Fenced,
+}
+
 impl<K: CacheKey, V: CacheValue> Begin<'_, K, V> {
     #[inline]
     fn decide(&mut self, txn: &mut StripeTxn<K, V>, tags: Tags) -> Role<V, Led<V>> {
@@ -152,7 +181,7 @@ impl<K: CacheKey, V: CacheValue> Begin<'_, K, V> {
         let open = open.map(|flight| (flight.id(), self.choose(flight)));
         if let Some(stale) = entry
             .as_ref()
-            .filter(|_| is_miss)
+            .filter(|_| is_miss && !self.asker.run_on.is_patient())
             .and_then(|_| self.stale_if_slow(txn))
         {
             return Role::Answered(stale);
@@ -167,7 +196,10 @@ impl<K: CacheKey, V: CacheValue> Begin<'_, K, V> {
                 Role::Held(waiter)
             };
         }
-        let is_bypass = matches!(open, Some((_, Choice::Bypass)));
+        let is_patient = self.asker.run_on.is_patient();
+        if matches!(open, Some((_, Choice::Bypass))) || (is_patient && self.cx.is_closed()) {
+            return self.lead(txn, Start::Fenced, tags);
+        }
         let backoff = || {
             txn.backoffs()
                 .get(hash, |other| other == key, || core.clock().now())?
@@ -175,17 +207,23 @@ impl<K: CacheKey, V: CacheValue> Begin<'_, K, V> {
         };
         let refusal = match self.cx.is_closed() {
             true => Some(Error::new(ErrorKind::Closed)),
-            false => is_miss.then(backoff).flatten(),
+            false => (is_miss && !is_patient).then(backoff).flatten(),
         };
-        if let Some(error) = refusal.filter(|_| !is_bypass) {
+        if let Some(error) = refusal {
             return Role::Answered(stale_or(core, txn, (hash, key), error));
         }
-        self.lead(txn, open, tags)
+        let start = match open {
+            Some((id, Choice::TakeLead)) => Start::TakeLead(id),
+            Some((id, _)) => Start::Replace(id),
+            None => Start::New,
+        };
+        self.lead(txn, start, tags)
     }
 
     fn choose(&self, flight: &Flight<K, V>) -> Choice {
         let (core, run_on) = (self.cx.core(), self.asker.run_on);
         match flight.leader() {
+            _ if self.asker.is_in_cycle => Choice::Bypass,
             Leader::Held if self.may_be_held() && !self.is_overdue(flight) => Choice::Join,
             Leader::Held | Leader::Wanted(_) if run_on == RunOn::Thread => Choice::Bypass,
             Leader::Held | Leader::Wanted(_) => Choice::TakeLead,
@@ -198,7 +236,9 @@ impl<K: CacheKey, V: CacheValue> Begin<'_, K, V> {
             Leader::Running(RunOn::Thread) if run_on == RunOn::Thread => Choice::Join,
             _ if self.is_overdue(flight) => Choice::Replace,
             // A bulk call has one loader to spend, so it could not take a dropped caller's turn.
-            Leader::Running(RunOn::Caller) if self.asker.is_bulk => Choice::Replace,
+            Leader::Running(leader) if leader.is_in_caller() && self.asker.is_bulk => {
+                Choice::Replace
+            }
             // The blocked thread may be the one that the load needs.
             _ if run_on == RunOn::Thread => Choice::Bypass,
             _ => Choice::Join,
@@ -206,7 +246,7 @@ impl<K: CacheKey, V: CacheValue> Begin<'_, K, V> {
     }
 
     fn is_overdue(&self, flight: &Flight<K, V>) -> bool {
-        is_overdue(self.cx, flight)
+        is_overdue(self.cx, flight, self.asker.run_on)
     }
 
     /// A loader may be what the earlier loads wait for, and a thread takes no permit.
@@ -235,12 +275,7 @@ impl<K: CacheKey, V: CacheValue> Begin<'_, K, V> {
     }
 
     #[inline]
-    fn lead(
-        &mut self,
-        txn: &mut StripeTxn<K, V>,
-        open: Option<(FlightId, Choice)>,
-        tags: Tags,
-    ) -> Role<V, Led<V>> {
+    fn lead(&mut self, txn: &mut StripeTxn<K, V>, start: Start, tags: Tags) -> Role<V, Led<V>> {
         let (core, hash, Asker { run_on, cause, .. }) = (self.cx.core(), self.hash, self.asker);
         // Users' code first, so that a panic in it leaves no flight without a guard.
         let key = Contained::new(self.key.clone());
@@ -255,7 +290,7 @@ impl<K: CacheKey, V: CacheValue> Begin<'_, K, V> {
             since,
             redirected,
         };
-        if let Some((id, Choice::TakeLead)) = open
+        if let Start::TakeLead(id) = start
             && let Some(flight) = txn.flight_mut(id)
         {
             let led = led(id, flight.take_lead(run_on), flight.set_load(id.id));
@@ -270,13 +305,13 @@ impl<K: CacheKey, V: CacheValue> Begin<'_, K, V> {
         if run_on == RunOn::Thread {
             flight.set_timeout(core.clock().now() + self.cx.options().timeout());
         }
-        match open {
-            Some((_, Choice::Bypass)) => {
+        match start {
+            Start::Fenced => {
                 txn.start_fenced_flight(flight);
                 return Role::Leader(led(id, None, None), old);
             }
-            Some((replaced, _)) => txn.fence_flight(replaced),
-            None => {}
+            Start::Replace(replaced) => txn.fence_flight(replaced),
+            Start::New | Start::TakeLead(_) => {}
         }
         let earlier = load_to_wait_for(self.cx, txn, hash).filter(|_| self.may_be_held());
         let flight = txn.start_flight(flight);
@@ -292,8 +327,13 @@ impl<K: CacheKey, V: CacheValue> Begin<'_, K, V> {
     }
 }
 
-fn is_overdue<K, V>(cx: &LoadContext<K, V>, flight: &Flight<K, V>) -> bool {
-    cx.core().clock().now() >= flight.timeout() + OVERDUE_AFTER
+/// A patient caller's load has no timeout, but only another patient caller may wait for it that long.
+fn is_overdue<K, V>(cx: &LoadContext<K, V>, flight: &Flight<K, V>, asker: RunOn) -> bool {
+    let now = cx.core().clock().now();
+    match flight.leader() {
+        Leader::Running(RunOn::PatientCaller) => !asker.is_patient() && now >= flight.timeout(),
+        _ => now >= flight.timeout() + OVERDUE_AFTER,
+    }
 }
 
 /// One of a key's fenced loads, if it has so many that no other may start.
@@ -322,14 +362,26 @@ pub(super) enum RefreshState {
 }
 
 /// Asking this first spares most hits on a due entry from making a key and taking the write lock.
-pub(super) fn refresh_state<K: CacheKey, V: CacheValue>(
+pub(super) fn peek_refresh_state<K: CacheKey, V: CacheValue>(
+    cx: &LoadContext<K, V>,
+    (hash, run_on): (KeyHash, RunOn),
+    is: impl Fn(&K) -> bool,
+) -> RefreshState {
+    let state = |stripe: &Stripe<K, V>| Some(refresh_state(cx, stripe, (hash, run_on), is));
+    cx.core()
+        .store()
+        .read(hash, state)
+        .unwrap_or(RefreshState::Barred)
+}
+
+fn refresh_state<K: CacheKey, V: CacheValue>(
     cx: &LoadContext<K, V>,
     stripe: &Stripe<K, V>,
-    hash: KeyHash,
+    (hash, run_on): (KeyHash, RunOn),
     is: impl Fn(&K) -> bool,
 ) -> RefreshState {
     if (stripe.flights().open(hash, &is))
-        .is_some_and(|flight| !is_overdue(cx, flight) || !flight.has_leader())
+        .is_some_and(|flight| !is_overdue(cx, flight, run_on) || !flight.has_leader())
     {
         return RefreshState::Running;
     }
@@ -351,11 +403,13 @@ pub(super) fn refresh_state<K: CacheKey, V: CacheValue>(
     due.map_or(RefreshState::Barred, RefreshState::Wanted)
 }
 
-/// Starts a background refresh, if the key is still due for one. `take` sees the old value.
+/// Starts a refresh, if the key is still due for one. `take` sees the old value.
 pub(super) fn start_refresh<'a, K: CacheKey, V: CacheValue, T>(
     cx: &'a Arc<LoadContext<K, V>>,
     (hash, key): (KeyHash, &K),
-    may_merge: bool,
+    Asker {
+        run_on, may_merge, ..
+    }: Asker,
     take: impl FnOnce(&V) -> T,
 ) -> Option<(Load<'a, K, V>, T)> {
     let (core, cause) = (cx.core(), LoadCause::Refresh);
@@ -365,7 +419,9 @@ pub(super) fn start_refresh<'a, K: CacheKey, V: CacheValue, T>(
     );
     let mut flight_key = Some(Contained::new(key.clone()));
     let (flight, due, old) = core.store().edit(hash, |txn| {
-        let RefreshState::Wanted(due) = refresh_state(cx, txn, hash, |other| other == key) else {
+        let RefreshState::Wanted(due) =
+            refresh_state(cx, txn, (hash, run_on), |other| other == key)
+        else {
             return None;
         };
         let overdue = txn
@@ -378,7 +434,7 @@ pub(super) fn start_refresh<'a, K: CacheKey, V: CacheValue, T>(
             .for_each(|overdue| txn.fence_flight(overdue));
         let flight = Flight::new(
             (hash, flight_key.take()?.into_inner(), tags),
-            RunOn::Task,
+            run_on,
             cause,
             core.now(),
         );
@@ -392,7 +448,7 @@ pub(super) fn start_refresh<'a, K: CacheKey, V: CacheValue, T>(
                 cause,
                 key: own_key,
             },
-            RunOn::Task,
+            run_on,
             Some(due),
         ),
         old,

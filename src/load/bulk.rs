@@ -25,14 +25,12 @@ use crate::error::{Error, ErrorKind, LoadError};
 use crate::panics::{Contained, contain, quietly};
 use crate::runtime::Runtime;
 use crate::telemetry::Requests;
-use crate::types::{CacheKey, CacheValue, KeyHash, LoadCause, Outcome, RunOn, Tick};
+use crate::types::{CacheKey, CacheValue, KeyHash, Outcome, RunOn, Tick};
 
 const ASKER: Asker = Asker {
-    run_on: RunOn::Task,
-    cause: LoadCause::Miss,
     is_bulk: true,
     may_merge: true,
-    may_be_held: true,
+    ..Asker::new(RunOn::Task)
 };
 
 /// What a bulk caller has, and what it has yet to get.
@@ -92,7 +90,7 @@ impl<'a, K: CacheKey, V: CacheValue> GetAllState<'a, K, V> {
                 Ok(Some(((value, ()), freshness))) => {
                     if freshness == Freshness::DueForRefresh && can_load {
                         quietly(|| {
-                            start_refresh(self.cx, (hash, &key), true, |_| ())
+                            start_refresh(self.cx, (hash, &key), ASKER, |_| ())
                                 .into_iter()
                                 .for_each(|(load, ())| self.add(load))
                         });

@@ -5,22 +5,15 @@ use std::sync::Arc;
 
 use super::call::Loaded;
 use super::context::LoadContext;
+use super::failed::put_off_next_load;
 use super::hand_over::release;
 use crate::coherence::Validity;
 use crate::core::Core;
-use crate::error::{Error, ErrorKind, LoadError, OldValue};
+use crate::error::{Error, LoadError, OldValue};
 use crate::panics::{Contained, Panic, contain, discard};
-use crate::store::{Delays, EntryTxn, FailedKey, Flight, FlightLatch, Leader, NewEntry, Stripe};
-use crate::types::{
-    Answer, CacheKey, CacheValue, EntryMeta, FlightId, KeyHash, Nanos, Outcome, RunOn,
-};
+use crate::store::{EntryTxn, FailedKey, Flight, FlightLatch, Leader, NewEntry, Stripe};
+use crate::types::{Answer, CacheKey, CacheValue, EntryMeta, FlightId, KeyHash, Outcome, RunOn};
 use crate::values::RemovalCause;
-
-/// A failed refresh is retried after a quarter of the entry's age, within these limits: soon
-/// enough to get several tries before a typical expiry, and never at every read.
-const RETRY_SOONEST: Nanos = Nanos::from_millis(100);
-const RETRY_LATEST: Nanos = Nanos::from_millis(30_000);
-const RETRY_AGE_DIVISOR: u64 = 4;
 
 /// Where the caller who leads a load gets its outcome.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -259,7 +252,8 @@ impl<K: CacheKey, V: CacheValue> End<'_, K, V> {
                     _ => self.remove_old_value(txn, may_store),
                 }
                 if let Some(flight) = self.flight.take_if(|_| may_store) {
-                    self.put_off_next_load(
+                    put_off_next_load(
+                        self.cx,
                         txn,
                         failed.insert(FailedKey::new(hash, flight.into_key())),
                         &failure,
@@ -276,56 +270,5 @@ impl<K: CacheKey, V: CacheValue> End<'_, K, V> {
                 Err(panic) => Outcome::Failed(Error::panicked(panic)),
             });
         });
-    }
-
-    /// Starts or lengthens the key's back-off, and puts off its entry's next refresh.
-    fn put_off_next_load(
-        &self,
-        txn: &mut EntryTxn<K, V>,
-        failed: &mut FailedKey<K>,
-        failure: &LoadError,
-    ) {
-        let (core, hash) = (self.cx.core(), self.id.hash);
-        let entry = failed
-            .key
-            .as_ref()
-            .and_then(|key| txn.table().get(hash, key));
-        let entry = entry.map(|entry| {
-            (
-                entry.bucket(),
-                entry.is_marked_stale(),
-                entry.meta().deadlines.written,
-            )
-        });
-        let is_the_origins = matches!(
-            failure.error.kind(),
-            ErrorKind::Load | ErrorKind::Timeout | ErrorKind::Panicked
-        );
-        let backoff = self.cx.options().backoff().filter(|_| is_the_origins);
-        (failed.error, failed.has_entry) =
-            (backoff.map(|_| failure.error.clone()), entry.is_some());
-        // A marked entry is due whatever its times say, and may have none.
-        let for_mark = entry
-            .filter(|&(_, is_marked, _)| is_marked)
-            .map(|_| (RETRY_SOONEST, RETRY_LATEST));
-        let (now, asked) = (core.clock().now(), failure.retry_after.map(Nanos::from));
-        let random_share = core.random_share(hash, now);
-        let until = (backoff.or(for_mark)).and_then(|(min, max)| {
-            txn.back_off(
-                failed,
-                Delays {
-                    min,
-                    max,
-                    asked,
-                    random_share,
-                },
-                now,
-            )
-        });
-        if let Some((bucket, _, written)) = entry {
-            let by_age =
-                Nanos(now.since(written).0 / RETRY_AGE_DIVISOR).clamp(RETRY_SOONEST, RETRY_LATEST);
-            txn.postpone_refresh(bucket, until.unwrap_or(now + asked.unwrap_or(by_age)));
-        }
     }
 }

@@ -4,6 +4,7 @@ use std::sync::{Arc, Weak};
 
 use futures_util::future::BoxFuture;
 
+use super::hooks::LoadHooks;
 use super::limiter::Limiter;
 use super::options::LoadOptions;
 use super::remote::store::SharedValues;
@@ -53,6 +54,7 @@ pub(crate) struct LoadContext<K, V> {
     core: Core<K, V>,
     services: Option<Services<K, V>>,
     options: LoadOptions,
+    hooks: LoadHooks<K>,
     limiter: Option<Arc<Limiter>>,
     shared_values: SharedValues<K, V>,
     tier_tasks: Option<TierTasks<K, V>>,
@@ -62,12 +64,14 @@ pub(crate) struct LoadContext<K, V> {
     /// Loads that ended with no caller left, in a cache with no limiter.
     abandoned_loads: AtomicU64,
     has_warned: AtomicBool,
+    has_warned_of_no_refresh: AtomicBool,
 }
 
 impl<K: CacheKey, V: CacheValue> LoadContext<K, V> {
     pub(crate) fn new(
         config: Config,
         options: CoreOptions<K, V>,
+        hooks: LoadHooks<K>,
         tier: TierParts<K, V>,
         services: Option<Services<K, V>>,
     ) -> Arc<Self> {
@@ -80,6 +84,7 @@ impl<K: CacheKey, V: CacheValue> LoadContext<K, V> {
         let context = Arc::new(Self {
             options: LoadOptions::new(&config),
             core: Core::new(config, options, tier.coherence, task, queue_stats),
+            hooks,
             services,
             limiter,
             shared_values: tier.values,
@@ -88,6 +93,7 @@ impl<K: CacheKey, V: CacheValue> LoadContext<K, V> {
             dropped: FlightState::latch(LoadId::MIN),
             abandoned_loads: AtomicU64::new(0),
             has_warned: AtomicBool::new(false),
+            has_warned_of_no_refresh: AtomicBool::new(false),
         });
         if let Some(Services { scheduler, .. }) = &context.services {
             let schedule = context.core.store().schedule();
@@ -138,6 +144,11 @@ impl<K, V> LoadContext<K, V> {
     }
 
     #[inline]
+    pub(super) fn hooks(&self) -> &LoadHooks<K> {
+        &self.hooks
+    }
+
+    #[inline]
     pub(super) fn limiter(&self) -> Option<&Arc<Limiter>> {
         self.limiter.as_ref()
     }
@@ -185,6 +196,24 @@ impl<K, V> LoadContext<K, V> {
 
     pub(super) fn dropped(&self) -> &Arc<FlightLatch<V>> {
         &self.dropped
+    }
+
+    /// Warns once that `call` found a value due for refresh, which it cannot start.
+    #[cold]
+    pub(super) fn note_skipped_refresh(&self, call: &str) {
+        let has_warned = &self.has_warned_of_no_refresh;
+        if self.services.is_some()
+            && !has_warned.load(Ordering::Relaxed)
+            && !has_warned.swap(true, Ordering::Relaxed)
+        {
+            let cache = self.core.name().unwrap_or_default();
+            quietly(|| {
+                log::warn!(
+                    "cache {cache:?}: a value is due for refresh, but {call} never starts one: \
+                     use entry(key).or_load(..) or get_with"
+                );
+            });
+        }
     }
 
     /// Notes a load that ended after its callers had left, and warns once if such loads pile up.

@@ -13,7 +13,7 @@ use std::task::{Context, Poll};
 
 use super::batch::CacheLoader;
 use super::context::LoadContext;
-use super::single::{Lookup, Miss, Step, after_lookup, look};
+use super::single::{Looked, Miss, Step, after_lookup, look};
 use super::source::{KeyLoader, ValueClosure};
 use crate::core::Freshness;
 use crate::error::{Error, LoadError};
@@ -85,7 +85,7 @@ impl<K: CacheKey, V: CacheValue, S: BuildHasher, Q: Key<K, M>, M, L: KeyLoader<K
         hash: KeyHash,
         key: Q,
         loader: L,
-        lookup: Lookup<V, ()>,
+        lookup: Looked<V, ()>,
     ) -> Poll<Result<V, Error>> {
         match after_lookup(self.cx, (hash, key), loader, lookup) {
             Step::Done(done) => Poll::Ready(done.map(|(value, (), _)| value)),

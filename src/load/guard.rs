@@ -4,17 +4,20 @@ use std::borrow::Cow;
 use std::collections::HashSet;
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::time::Duration;
 
 use smallvec::SmallVec;
 
 use super::call::{Call, LoadResult, Loaded, Rows, until};
 use super::complete::{LeaderWaits, complete, stale_for_flight};
 use super::context::LoadContext;
+use super::failed::note_private_failure;
 use super::hand_over::hand_over;
+use super::hooks::LoadEvent;
 use super::limiter::{Need, Refusal};
 use super::waiter::Waiter;
 use super::waits::{Admission, Wait, request_permit};
-use crate::error::{Error, ErrorKind, LoadError};
+use crate::error::{Error, ErrorKind, FailureClass, LoadError};
 use crate::panics::{Contained, contain, discard, quietly};
 use crate::runtime::caller_has_timers;
 use crate::telemetry::{Ending, LoadSpan, warn_of_failed_refresh};
@@ -29,7 +32,7 @@ const MIN_RECHECK: Nanos = Nanos::from_millis(10);
 pub(super) struct Lead<K> {
     pub(super) flight: FlightId,
     pub(super) cause: LoadCause,
-    /// Absent unless something needs it before the flight ends: a bulk call, a rule or a tier.
+    /// Absent unless something needs it before the flight ends: a bulk call, a rule, a tier or `on_load`.
     pub(super) key: Option<Contained<K>>,
 }
 
@@ -132,7 +135,7 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
     #[inline]
     pub(super) fn uses_tier(&self) -> bool {
         self.cx.shared_values().is_on()
-            && (self.run_on == RunOn::Task || (self.run_on == RunOn::Caller && caller_has_timers()))
+            && (self.run_on == RunOn::Task || (self.run_on.is_in_caller() && caller_has_timers()))
     }
 
     /// Each key once. One that was fenced while its batch was open can have a second flight in it.
@@ -182,7 +185,8 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
     #[inline]
     pub(super) fn record_wait(&self) -> Option<Wait> {
         let limiter = self.cx.limiter().filter(|_| self.run_on != RunOn::Thread);
-        (self.is_wanted() && (limiter.is_some() || LoadId::current().is_some()))
+        let is_awaited = self.is_wanted() || self.run_on.is_patient();
+        (is_awaited && (limiter.is_some() || LoadId::current().is_some()))
             .then(|| Wait::for_new(self.id, limiter))
     }
 
@@ -210,12 +214,15 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
         self.since.filter(|_| self.is_wanted()).unwrap_or(now) + self.cx.options().timeout()
     }
 
-    /// Gives its flights a new timeout, and returns whether any has a use for a result.
+    /// Gives its flights a new timeout, and returns whether any has a use for a result. A patient
+    /// caller's flight keeps the one that it has, which is for its followers alone.
     pub(super) fn set_timeout(&self, timeout: Tick) -> bool {
         let set = |id: FlightId| {
             self.cx.core().store().edit(id.hash, |txn| {
                 txn.flight_mut(id).is_some_and(|flight| {
-                    flight.set_timeout(timeout);
+                    if !self.run_on.is_patient() {
+                        flight.set_timeout(timeout);
+                    }
                     flight.may_store() || flight.has_callers()
                 })
             })
@@ -231,6 +238,7 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
         }
         if let Some(limiter) = self.cx.limiter().filter(|_| self.run_on != RunOn::Thread) {
             let need = match self.is_wanted() {
+                _ if self.run_on.is_patient() => Need::Patient,
                 true => Need::Callers {
                     since: self.since.filter(|_| !self.uses_tier()),
                 },
@@ -306,6 +314,7 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
         }
         // Otherwise only a load that is not ready at once is worth timing.
         let is_timed = core.reporter().metrics().is_some() || self.run_on == RunOn::Thread;
+        let is_timed = is_timed || self.cx.hooks().on_load.is_some();
         self.stage = Stage::Running(is_timed.then(|| core.clock().now()));
     }
 
@@ -336,23 +345,28 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
         call: &mut Call<F>,
         result: LoadResult<K, V>,
     ) -> Result<Rows<K, V>, Stop> {
-        let result = call.end(result);
-        let ending = Ending::of(&result);
-        self.release(ending);
-        if let Some(kind) = ending.0.filter(|_| !self.is_wanted()) {
-            quietly(|| {
-                call.span()
-                    .in_scope(|| warn_of_failed_refresh(self.cx.core().name(), kind))
-            });
+        let mut result = call.end(result);
+        let Err(failure) = &mut result else {
+            self.release(None);
+            return result.map_err(Stop::Failed);
+        };
+        self.cx.hooks().classify(failure);
+        self.release(Some(failure));
+        if !self.is_wanted() && failure.class != FailureClass::Final {
+            let (name, kind) = (self.cx.core().name(), failure.error.kind());
+            quietly(|| call.span().in_scope(|| warn_of_failed_refresh(name, kind)));
         }
         result.map_err(Stop::Failed)
     }
 
     #[inline]
-    fn release(&mut self, ending: Ending) {
+    fn release(&mut self, failure: Option<&LoadError>) {
+        let mut took = None;
         if let Stage::Running(since) = std::mem::replace(&mut self.stage, Stage::Idle) {
+            let counted = failure.filter(|failure| failure.class != FailureClass::Final);
+            let ending = Ending(counted.map(|failure| failure.error.kind()));
             let core = self.cx.core();
-            let took = since.map(|since| core.clock().now().since(since).into());
+            took = since.map(|since| core.clock().now().since(since).into());
             core.counters().count_load_end(ending.0, took);
             if ending.0.is_some() && self.cause != LoadCause::Miss {
                 core.counters().refresh_failures.bump();
@@ -363,6 +377,24 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
         }
         if self.admission.is_some() {
             self.admission = None;
+        }
+        if let Some(took) = took.filter(|_| self.cx.hooks().on_load.is_some()) {
+            self.report(took, failure.map(|failure| &failure.error));
+        }
+    }
+
+    #[cold]
+    fn report(&self, took: Duration, error: Option<&Error>) {
+        for lead in &self.leads {
+            if let Some(key) = lead.key.as_deref() {
+                let is_refresh = lead.cause != LoadCause::Miss;
+                self.cx.hooks().report(LoadEvent {
+                    key,
+                    is_refresh,
+                    took,
+                    error,
+                });
+            }
         }
     }
 
@@ -401,7 +433,10 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
         leader: LeaderWaits,
     ) -> (Contained<Option<Outcome<V>>>, bool) {
         if self.stage != Stage::Idle {
-            self.release(Ending(Some(ErrorKind::Cancelled)));
+            self.release(Some(&match &result {
+                Err(Stop::Failed(failure)) => failure.duplicate(),
+                _ => LoadError::new(ErrorKind::Cancelled),
+            }));
         }
         match (result, self.leads.len()) {
             (Ok(Rows::One(loaded)), 1) => {
@@ -420,7 +455,14 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
     ) -> (Contained<Option<Outcome<V>>>, bool) {
         let (mut last, mut had_callers) = (Contained::new(None), false);
         for Lead { flight, key, .. } in std::mem::take(&mut self.leads) {
-            let Some(part) = result_for_key(&result, key.as_deref()) else {
+            let part = match result_for_key(&result, key.as_deref()) {
+                Some(Err(failure)) if failure.class == FailureClass::Private => {
+                    note_private_failure(&self.cx, flight, &failure);
+                    None
+                }
+                part => part,
+            };
+            let Some(part) = part else {
                 hand_over(&self.cx, flight);
                 continue;
             };
@@ -474,7 +516,7 @@ impl<K: CacheKey, V: CacheValue> Drop for Load<'_, K, V> {
         #[cold]
         fn cancel<K: CacheKey, V: CacheValue>(load: &mut Load<'_, K, V>) {
             let stop = match load.run_on {
-                RunOn::Caller => Stop::Withdrawn,
+                RunOn::Caller | RunOn::PatientCaller => Stop::Withdrawn,
                 RunOn::Task | RunOn::Thread => Stop::Failed(LoadError::new(ErrorKind::Cancelled)),
             };
             load.end_flights(Err(stop), LeaderWaits::OnLatch);

@@ -15,21 +15,12 @@ use super::context::LoadContext;
 use super::request::{Reply, Request, Started};
 use super::run::{CallSource, PendingLoad, begin_in_place, prepare_to_wait, run};
 use super::single::look;
+use crate::core::Freshness;
 use crate::error::{Error, ErrorKind, LoadError};
 use crate::key::Key;
 use crate::panics::{Panic, contain};
 use crate::sync::block_on;
-use crate::types::{CacheKey, CacheValue, KeyHash, LoadCause, RunOn};
-
-fn asker(run_on: RunOn) -> Asker {
-    Asker {
-        run_on,
-        cause: LoadCause::Miss,
-        is_bulk: false,
-        may_merge: false,
-        may_be_held: true,
-    }
-}
+use crate::types::{CacheKey, CacheValue, KeyHash, RunOn};
 
 /// A hit; or else the call's other half, which is boxed so that a hit's future stays small.
 pub(crate) fn get_inline<
@@ -43,10 +34,14 @@ pub(crate) fn get_inline<
     key: impl Key<K, M>,
     load: F,
 ) -> Result<ControlFlow<V, impl Future<Output = Result<V, Error>>>, Error> {
-    if let Some(((value, ()), _)) = look(cx, hash, &key).map_err(Error::panicked)? {
+    if let Some(((value, ()), freshness)) = look(cx, hash, &key).map_err(Error::panicked)? {
+        if freshness == Freshness::DueForRefresh {
+            cx.note_skipped_refresh("get_with_inline");
+        }
         return Ok(ControlFlow::Break(value));
     }
-    let request = Request::new(cx, hash, key, asker(RunOn::Caller)).map_err(Error::panicked)?;
+    let request =
+        Request::new(cx, hash, key, Asker::new(RunOn::Caller)).map_err(Error::panicked)?;
     let load = Box::pin(load).map_ok(|value| Rows::One(Loaded::New(value)));
     let reply = Box::pin(resolve(cx, request, |_| load));
     Ok(ControlFlow::Continue(
@@ -112,7 +107,10 @@ pub(crate) fn get_blocking<K: CacheKey, V: CacheValue, M>(
     key: impl Key<K, M>,
     load: impl FnOnce(K) -> Result<V, LoadError>,
 ) -> Result<V, Error> {
-    if let Some(((value, ()), _)) = cx.core().get(hash, |stored| key.matches(stored)) {
+    if let Some(((value, ()), freshness)) = cx.core().get(hash, |stored| key.matches(stored)) {
+        if freshness == Freshness::DueForRefresh {
+            cx.note_skipped_refresh("get_with_blocking");
+        }
         return Ok(value);
     }
     // The loader's own panic goes on to its caller, once the flight has ended.
@@ -123,7 +121,7 @@ pub(crate) fn get_blocking<K: CacheKey, V: CacheValue, M>(
         let loaded = loaded.unwrap_or_else(|| Err(LoadError::new(ErrorKind::Panicked)));
         std::future::ready(loaded.map(|value| Rows::One(Loaded::New(value))))
     };
-    let request = Request::new(cx, hash, key, asker(RunOn::Thread));
+    let request = Request::new(cx, hash, key, Asker::new(RunOn::Thread));
     let reply = request.and_then(|request| block_on(resolve(cx, request, make)));
     match own_panic.map_or(reply, Err) {
         Ok(reply) => Ok(reply?.0.value),

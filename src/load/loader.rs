@@ -75,6 +75,17 @@ pub trait Loader<K: Clone + Send + Sync + 'static, V: Send + Sync + 'static>:
             Ok(values)
         })
     }
+
+    /// Whether [`load_all`](Self::load_all) fetches its keys in one request. It is asked once.
+    ///
+    /// By default it is true if `load_all` is overridden, which is found by calling that with no keys
+    /// and dropping its future. A loader that wraps another should forward this too.
+    fn loads_in_bulk(&self) -> bool {
+        // The future is never polled, so an `async fn` override runs none of its code.
+        DEFAULT_WAS_CALLED.set(false);
+        quietly(|| drop(self.load_all(&[])));
+        !DEFAULT_WAS_CALLED.get()
+    }
 }
 
 #[async_trait]
@@ -103,6 +114,10 @@ where
     {
         T::load_all(self, keys)
     }
+
+    fn loads_in_bulk(&self) -> bool {
+        T::loads_in_bulk(self)
+    }
 }
 
 /// A function as a loader.
@@ -117,12 +132,4 @@ where
     async fn load(&self, key: &K) -> Result<V, LoadError> {
         (self.0)(key.clone()).await
     }
-}
-
-/// Whether a loader has a `load_all` of its own.
-pub(super) fn loads_in_bulk<K: CacheKey, V: CacheValue>(loader: &impl Loader<K, V>) -> bool {
-    // The future is never polled, so an `async fn` override runs none of its code.
-    DEFAULT_WAS_CALLED.set(false);
-    quietly(|| drop(loader.load_all(&[])));
-    !DEFAULT_WAS_CALLED.get()
 }

@@ -11,8 +11,8 @@
 //!    one that is ready then goes straight to step 4.
 //! 4. [`complete`] stores each value and ends its flight, in one transaction.
 //!
-//! [`single`], [`in_caller`] and [`bulk`] are the calls that users make, each a few lines over those
-//! steps. [`write_through`] has its own order, and shares only [`call`].
+//! [`single`], [`in_caller`], [`patient`] and [`bulk`] are the calls that users make, each built on
+//! those steps. [`write_through`] has its own order, and shares only [`call`].
 
 mod batch;
 mod begin;
@@ -20,13 +20,17 @@ pub(crate) mod bulk;
 mod call;
 mod complete;
 mod context;
+mod failed;
 mod futures;
 mod guard;
 mod hand_over;
+mod hooks;
 pub(crate) mod in_caller;
+pub(crate) mod keep_fresh;
 mod limiter;
 mod loader;
 mod options;
+pub(crate) mod patient;
 #[cfg_attr(not(feature = "redis"), path = "no_remote.rs")]
 pub(crate) mod remote;
 mod request;
@@ -42,6 +46,10 @@ pub(crate) mod write_through;
 pub(crate) use self::batch::CacheLoader;
 pub(crate) use self::context::{LoadContext, Services, TierParts};
 pub use self::futures::{Get, GetWith};
+pub(crate) use self::hooks::LoadHooks;
+pub use self::hooks::{LoadEvent, LoadFuture};
+pub use self::keep_fresh::KeepFresh;
 pub(crate) use self::loader::FnLoader;
 pub use self::loader::Loader;
-pub(crate) use self::source::EntryClosure;
+pub use self::source::SendLoad;
+pub(crate) use self::source::{ContextClosure, EntryClosure};

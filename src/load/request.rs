@@ -83,6 +83,12 @@ impl<K: CacheKey, V: CacheValue> Request<K, V> {
         })
     }
 
+    /// For a call whose lookup has been counted as a hit.
+    pub(super) fn counted(mut self) -> Self {
+        self.is_counted = true;
+        self
+    }
+
     /// Joins the key's flight or starts one, unless it is waiting or has its answer. A leader gets the
     /// load and the value that it renews, and must then call [`Self::set_started`].
     #[inline]
@@ -146,6 +152,19 @@ impl<K: CacheKey, V: CacheValue> Request<K, V> {
         self.is_held
     }
 
+    /// Has a request that would wait for itself load without storing, when it begins again.
+    pub(super) fn note_cycle(&mut self) {
+        self.asker.is_in_cycle = true;
+    }
+
+    pub(super) fn key(&self) -> Option<&K> {
+        self.key.as_deref()
+    }
+
+    pub(super) fn is_follower(&self) -> bool {
+        self.status == Status::Joined
+    }
+
     pub(super) fn run_on(&self) -> RunOn {
         self.asker.run_on
     }
@@ -191,7 +210,9 @@ impl<K: CacheKey, V: CacheValue> Request<K, V> {
         };
         Poll::Ready(match outcome {
             Outcome::Fresh(answer) => Some(Ok((answer, self.status))),
-            Outcome::Stale(answer, _) if self.asker.cause != LoadCause::Reload => {
+            Outcome::Stale(answer, _)
+                if self.asker.cause != LoadCause::Reload && !self.asker.run_on.is_patient() =>
+            {
                 cx.core().counters().stale_answers.bump();
                 Some(Ok((answer, Status::Stale)))
             }

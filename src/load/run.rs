@@ -11,6 +11,7 @@ use super::guard::{Load, Stop};
 use super::remote::lookup::look_up;
 use super::request::Started;
 use super::waiter::Waiter;
+use crate::error::LoadError;
 use crate::runtime::{Runtime, caller_has_timers};
 use crate::types::{CacheKey, CacheValue, LoadId, Outcome, RunOn, Tick};
 
@@ -40,23 +41,35 @@ pub(super) async fn run<K: CacheKey, V: CacheValue, F>(
 ) where
     F: Future<Output = LoadResult<K, V>> + Unpin,
 {
-    let PendingLoad { source, load } = pending;
-    if load.uses_tier() {
-        return Box::pin(run_with_tier(load, source)).await;
+    if let Some(result) = fetch(pending, deadline).await {
+        pending.load.complete(result);
     }
-    let result = call_origin(load, source, deadline).await;
-    load.complete(result);
 }
 
-async fn run_with_tier<K: CacheKey, V: CacheValue, F>(
+/// All of `run` but the end of the flights. `None` means that the tier has ended them all.
+pub(super) async fn fetch<K: CacheKey, V: CacheValue, F>(
+    PendingLoad { source, load }: &mut PendingLoad<'_, K, V, F>,
+    deadline: Tick,
+) -> Option<Result<Rows<K, V>, Stop>>
+where
+    F: Future<Output = LoadResult<K, V>> + Unpin,
+{
+    if load.uses_tier() {
+        return Box::pin(fetch_with_tier(load, source)).await;
+    }
+    Some(call_origin(load, source, deadline).await)
+}
+
+async fn fetch_with_tier<K: CacheKey, V: CacheValue, F>(
     load: &mut Load<'_, K, V>,
     source: &mut CallSource<K, F>,
-) where
+) -> Option<Result<Rows<K, V>, Stop>>
+where
     F: Future<Output = LoadResult<K, V>> + Unpin,
 {
     let leases = look_up(load).await;
     if load.leads().is_empty() {
-        return;
+        return None;
     }
     let loading = async {
         if let CallSource::Later(make) = source
@@ -66,7 +79,10 @@ async fn run_with_tier<K: CacheKey, V: CacheValue, F>(
         }
         // Trouble in the tier must never fail a read, so its time has not counted.
         let now = load.cx().core().clock().now();
-        let deadline = now + load.cx().options().timeout();
+        let deadline = match load.run_on().is_patient() {
+            true => Tick::NEVER,
+            false => now + load.cx().options().timeout(),
+        };
         load.set_timeout(deadline + load.cx().shared_values().longest_wait());
         load.request_permit()?;
         load.time_from(now);
@@ -74,7 +90,7 @@ async fn run_with_tier<K: CacheKey, V: CacheValue, F>(
     };
     let result = loading.await;
     leases.write_back(load, &result).await;
-    load.complete(result);
+    Some(result)
 }
 
 async fn call_origin<K: CacheKey, V: CacheValue, F>(
@@ -153,14 +169,22 @@ pub(super) fn spawn<K: CacheKey, V: CacheValue>(
         .filter(|_| !load.uses_tier())
         .map(Waiter::latch);
     let cancelled = own_latch.unwrap_or(load.cx().dropped()).clone().watch();
+    let context = match load.cx().hooks().caller_context() {
+        Ok(context) => context,
+        Err(panic) => {
+            drop(source);
+            load.complete(Err(Stop::Failed(LoadError::panicked(panic))));
+            return waiter;
+        }
+    };
     let mut pending = PendingLoad {
         source,
         load: load.take_owned(),
     };
-    // Boxed, as tokio copies a task's future several times.
-    runtime.spawn(Box::pin(async move {
-        _ = select(pin!(run(&mut pending, deadline)), cancelled).await
-    }));
+    context.spawn(
+        runtime,
+        Box::pin(async move { _ = select(pin!(run(&mut pending, deadline)), cancelled).await }),
+    );
     waiter
 }
 
@@ -174,10 +198,12 @@ pub(super) fn start_in_task<K: CacheKey, V: CacheValue>(
     make: impl FnOnce() -> LoaderFuture<K, V>,
 ) -> Started<V> {
     let wait = load.record_wait();
-    // A chain of loaders that each ran inside the last would overflow the stack.
+    // A chain of loaders that each ran inside the last would overflow the stack. And every poll must
+    // be inside what `wrap_loads` returns.
     let may_poll = load.is_wanted()
         && runtime.as_ref().is_none_or(Runtime::is_current)
-        && LoadId::current().is_none();
+        && LoadId::current().is_none()
+        && load.cx().hooks().wrap.is_none();
     let make = || match &runtime {
         Some(runtime) => runtime.enter(make),
         None => make(),

@@ -1,10 +1,12 @@
-//! A call for one key whose load the cache owns: `get_with`, `get`, `get_entry` and `refresh`.
+//! A call for one key whose load the cache owns: `get_with`, `get`, `get_entry`, `or_spawn`
+//! and `refresh`.
 
 use std::future::{pending, poll_fn};
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use super::begin::{Asker, RefreshState, refresh_state, start_refresh};
+use super::begin::{Asker, RefreshState, peek_refresh_state, start_refresh};
 use super::context::LoadContext;
 use super::guard::Load;
 use super::remote::deferred::DeferredLoader;
@@ -17,18 +19,20 @@ use crate::error::{Error, ErrorKind};
 use crate::key::Key;
 use crate::panics::{Contained, Panic, contain, quietly};
 use crate::runtime::Runtime;
-use crate::types::{Answer, CacheKey, CacheValue, EntryMeta, KeyHash, LoadCause, Outcome, RunOn};
-use crate::values::{Entry, Status};
+use crate::types::{
+    Answer, CacheKey, CacheValue, EntryMeta, KeyHash, LoadCause, Nanos, Outcome, RunOn,
+};
+use crate::values::{Entry, Found, Status};
 
 /// What the table has for a key.
-pub(super) type Lookup<V, D> = Result<Option<((V, D), Freshness)>, Panic>;
+pub(super) type Looked<V, D> = Result<Option<((V, D), Freshness)>, Panic>;
 
 #[inline]
 pub(super) fn look<K: CacheKey, V: CacheValue, M, D: Detail>(
     cx: &LoadContext<K, V>,
     hash: KeyHash,
     key: &impl Key<K, M>,
-) -> Lookup<V, D> {
+) -> Looked<V, D> {
     cx.start_task_if_needed();
     contain(|| cx.core().get(hash, |stored| key.matches(stored)))
 }
@@ -45,7 +49,7 @@ pub(super) fn after_lookup<K: CacheKey, V: CacheValue, M, L: KeyLoader<K, V>, D>
     cx: &Arc<LoadContext<K, V>>,
     (hash, key): (KeyHash, impl Key<K, M>),
     loader: L,
-    lookup: Lookup<V, D>,
+    lookup: Looked<V, D>,
 ) -> Step<K, V, L, D> {
     Step::Done(match lookup {
         Ok(Some(((value, detail), Freshness::Fresh))) => Ok((value, detail, Status::Hit)),
@@ -75,6 +79,28 @@ pub(crate) async fn get_entry<K: CacheKey, V: CacheValue, M>(
             .map(|(Answer { value, meta }, status)| (value, meta, status))?,
     };
     Ok((meta.describe(value, cx.core().now()), status))
+}
+
+/// A hit; or else the call's other half, which is boxed so that a hit's future stays small.
+#[inline]
+pub(crate) fn find<K: CacheKey, V: CacheValue, M>(
+    cx: &Arc<LoadContext<K, V>>,
+    hash: KeyHash,
+    key: impl Key<K, M>,
+    loader: impl KeyLoader<K, V>,
+) -> ControlFlow<Result<Found<V>, Error>, impl Future<Output = Result<Found<V>, Error>>> {
+    let lookup = look::<_, _, _, Nanos>(cx, hash, &key);
+    match after_lookup(cx, (hash, key), loader, lookup) {
+        Step::Done(done) => ControlFlow::Break(done.map(|(value, age, status)| Found {
+            value,
+            status,
+            age: age.into(),
+        })),
+        Step::Missed(miss) => ControlFlow::Continue(Box::pin(async {
+            let (answer, status) = miss.wait(cx).await?;
+            Ok(answer.into_found(status, cx.core().now()))
+        })),
+    }
 }
 
 /// Loads a key now, whether or not it has a value.
@@ -107,11 +133,9 @@ impl<K: CacheKey, V: CacheValue, L: KeyLoader<K, V>> Miss<K, V, L> {
     ) -> Result<Self, Error> {
         let may_merge = cause == LoadCause::Miss && is_batched(cx, &loader);
         let asker = Asker {
-            run_on: RunOn::Task,
             cause,
-            is_bulk: false,
             may_merge,
-            may_be_held: true,
+            ..Asker::new(RunOn::Task)
         };
         Ok(Self {
             request: Request::new(cx, hash, key, asker).map_err(Error::panicked)?,
@@ -140,7 +164,9 @@ impl<K: CacheKey, V: CacheValue, L: KeyLoader<K, V>> Miss<K, V, L> {
             {
                 self.take_loader_back();
             }
-            let reply = ready!(self.request.poll(cx, task));
+            let reply = ready!(self.request.poll(cx, task)).filter(|reply| {
+                !matches!(reply, Err(error) if self.request.is_follower() && !L::shares(error))
+            });
             // A stale answer leaves the load going, so a deferred loader must still be called.
             if !matches!(reply, Some(Ok((_, Status::Stale)))) {
                 self.take_loader_back();
@@ -248,22 +274,20 @@ fn refresh<K: CacheKey, V: CacheValue, M, L: KeyLoader<K, V>>(
 ) -> Status {
     let mut status = Status::Hit;
     quietly(|| {
-        let state = cx.core().store().read(hash, |stripe| {
-            Some(refresh_state(cx, stripe, hash, |stored| {
-                key.matches(stored)
-            }))
-        });
-        if state == Some(RefreshState::Running) {
+        let state = peek_refresh_state(cx, (hash, RunOn::Task), |stored| key.matches(stored));
+        if state == RefreshState::Running {
             status = Status::Refreshing;
-        } else if let Some(RefreshState::Wanted(_)) = state
+        } else if let RefreshState::Wanted(_) = state
             && let Ok(runtime) = cx.runtime()
         {
             let key = key.into_key();
             status = Status::Refreshing;
             let take = |old: &V| L::WANTS_OLD.then(|| old.clone());
-            if let Some((mut load, old)) =
-                start_refresh(cx, (hash, &key), is_batched(cx, &loader), take)
-            {
+            let asker = Asker {
+                may_merge: is_batched(cx, &loader),
+                ..Asker::new(RunOn::Task)
+            };
+            if let Some((mut load, old)) = start_refresh(cx, (hash, &key), asker, take) {
                 start(&mut load, Some(runtime), loader, key, old);
             }
         }

@@ -1,12 +1,13 @@
 //! The kinds of loader that a call for one key can bring.
 
+use std::marker::PhantomData;
 use std::sync::Arc;
 
 use futures_util::TryFutureExt;
 
 use super::batch::CacheLoader;
 use super::call::{LoadResult, Loaded, LoaderFuture, Rows};
-use crate::error::{ErrorKind, LoadError};
+use crate::error::{Error, ErrorKind, LoadError};
 use crate::panics::Contained;
 use crate::types::{CacheKey, CacheValue};
 use crate::values::Reload;
@@ -19,6 +20,11 @@ pub(crate) trait KeyLoader<K, V> {
     const STARTS_EAGERLY: bool = true;
 
     fn start(self, key: K, old: Option<V>) -> LoaderFuture<K, V>;
+
+    /// Whether its caller takes this error from a load that it joined. If not, it loads for itself.
+    fn shares(error: &Error) -> bool {
+        !error.is_typed()
+    }
 
     /// The loader whose batches this load can join.
     #[inline]
@@ -57,6 +63,57 @@ where
         let old = Contained::new(old);
         let reload = (self.0)(key, (*old).clone());
         Box::pin(async move { resolve(reload.await?, old) })
+    }
+}
+
+/// Says that the future of a loader for [`Lookup::or_spawn`](crate::Lookup::or_spawn) is `Send`, for
+/// every borrow of its context. Every such function and async closure implements it.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a loader that can run on another task",
+    note = "write `async |context, key| ...`, or name an `async fn(&Context, Key)`",
+    note = "its future must be `Send`; `or_load` takes one that is not"
+)]
+pub trait SendLoad<'a, C: 'a, K, T>: FnOnce(&'a C, K) -> Self::Fut {
+    /// The loader's future.
+    type Fut: Future<Output = T> + Send;
+}
+
+impl<'a, C: 'a, K, T, F, Fut> SendLoad<'a, C, K, T> for F
+where
+    F: FnOnce(&'a C, K) -> Fut,
+    Fut: Future<Output = T> + Send,
+{
+    type Fut = Fut;
+}
+
+/// The context and closure of `or_spawn`, whose error is an `E`.
+pub(crate) struct ContextClosure<'a, C, F, E> {
+    pub(crate) context: &'a C,
+    pub(crate) load: F,
+    pub(crate) error: PhantomData<fn() -> E>,
+}
+
+impl<K: CacheKey, V: CacheValue, C, F, E> KeyLoader<K, V> for ContextClosure<'_, C, F, E>
+where
+    C: Clone + Send + Sync + 'static,
+    E: Send + Sync + 'static,
+    F: for<'a> SendLoad<'a, C, K, Result<V, E>> + Send + 'static,
+{
+    const WANTS_OLD: bool = false;
+    const STARTS_EAGERLY: bool = false;
+
+    fn start(self, key: K, _: Option<V>) -> LoaderFuture<K, V> {
+        let (context, load) = (self.context.clone(), self.load);
+        Box::pin(async move {
+            match load(&context, key).await {
+                Ok(value) => Ok(Rows::One(Loaded::New(value))),
+                Err(error) => Err(LoadError::of(Error::typed(Arc::new(error)))),
+            }
+        })
+    }
+
+    fn shares(error: &Error) -> bool {
+        error.kind() != ErrorKind::Load || error.downcast_shared::<E>().is_some()
     }
 }
 

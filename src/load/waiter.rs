@@ -41,6 +41,12 @@ impl<V> Waiter<V> {
         self
     }
 
+    /// Moves to another latch of its flight, and keeps its recorded wait.
+    pub(super) fn move_to(&mut self, mut other: Self) {
+        other.wait = self.wait.take();
+        *self = other;
+    }
+
     /// Tells the limiter and the graph of waits, unless that is done. No lock may be held.
     pub(super) fn record(&mut self, limiter: Option<&Arc<Limiter>>) -> Result<(), Error> {
         if limiter.is_none() && LoadId::current().is_none() {

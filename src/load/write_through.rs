@@ -30,6 +30,7 @@ where
     F: Future<Output = Result<Op<V>, LoadError>> + Send + 'static,
 {
     let (runtime, id) = (cx.runtime().map_err(Error::new)?, LoadId::fresh());
+    let context = cx.hooks().caller_context().map_err(Error::panicked)?;
     // First, so that a write which would wait for its own caller is refused before it runs.
     let wait = Wait::for_new(id, None);
     let queued = contain(|| {
@@ -41,20 +42,23 @@ where
         guard.write.begins.clone().watch(),
         guard.write.ends.clone().watch(),
     );
-    let mut call = Call::make(id, LoadSpan::NONE, || {
+    let mut call = Call::make(id, LoadSpan::of_caller(), || {
         runtime.enter(|| Box::pin(write(key.into_inner())))
     });
-    runtime.spawn(async move {
-        if !call.has_failed() {
-            begins.await;
-        }
-        let clock = guard.cx.core().clock();
-        let result = call
-            .run_until(clock, clock.now() + guard.cx.options().timeout())
-            .await;
-        guard.result = Some(call.end(result).map_err(Error::from));
-        drop(guard);
-    });
+    context.spawn(
+        &runtime,
+        Box::pin(async move {
+            if !call.has_failed() {
+                begins.await;
+            }
+            let clock = guard.cx.core().clock();
+            let result = call
+                .run_until(clock, clock.now() + guard.cx.options().timeout())
+                .await;
+            guard.result = Some(call.end(result).map_err(Error::from));
+            drop(guard);
+        }),
+    );
     drop(runtime);
     wait.unblock();
     let written = poll_fn(|task| ends.poll_value(task).map(Clone::clone)).await;

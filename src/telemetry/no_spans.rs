@@ -7,7 +7,9 @@ use crate::types::LoadCause;
 pub(crate) struct LoadSpan;
 
 impl LoadSpan {
-    pub(crate) const NONE: Self = Self;
+    pub(crate) fn of_caller() -> Self {
+        Self
+    }
 
     #[inline]
     pub(crate) fn new(_cache: Option<&str>, _: LoadCause) -> Self {

@@ -7,10 +7,16 @@ use crate::error::ErrorKind;
 use crate::types::LoadCause;
 
 /// The span of one loader call.
-pub(crate) struct LoadSpan(Span);
+pub(crate) enum LoadSpan {
+    Own(Span),
+    /// Ours is filtered out, so the loader runs in its caller's, on which nothing is recorded.
+    Callers(Span),
+}
 
 impl LoadSpan {
-    pub(crate) const NONE: Self = Self(Span::none());
+    pub(crate) fn of_caller() -> Self {
+        Self::Callers(Span::current())
+    }
 
     /// A refresh is not part of the request that started it, which does not wait for it.
     #[inline]
@@ -28,18 +34,23 @@ impl LoadSpan {
         };
         if !span.is_disabled() {
             span.follows_from(Span::current());
+        } else if cause != LoadCause::Refresh {
+            return Self::of_caller();
         }
-        Self(span)
+        Self::Own(span)
     }
 
     #[inline]
     pub(crate) fn in_scope<T>(&self, run: impl FnOnce() -> T) -> T {
-        self.0.in_scope(run)
+        let (Self::Own(span) | Self::Callers(span)) = self;
+        span.in_scope(run)
     }
 
     #[inline]
     pub(crate) fn end(&self, ending: Ending) {
-        self.0.record("outcome", ending.label());
+        if let Self::Own(span) = self {
+            span.record("outcome", ending.label());
+        }
     }
 }
 
@@ -64,8 +75,10 @@ impl Requests {
     }
 
     pub(crate) fn link(self, load: &LoadSpan) {
-        for request in &self.0 {
-            load.0.follows_from(request);
+        if let LoadSpan::Own(span) = load {
+            for request in &self.0 {
+                span.follows_from(request);
+            }
         }
     }
 }

@@ -1,8 +1,10 @@
 //! Why a load runs, who runs it, and how it ends.
 
 use super::meta::EntryMeta;
+use super::time::Tick;
 use crate::error::Error;
 use crate::panics::contain;
+use crate::values::{Found, Status};
 
 /// Why a key is loaded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,8 +24,23 @@ pub(crate) enum RunOn {
     Task,
     /// The caller's own future, which may be dropped.
     Caller,
+    /// The same, for a *patient* caller: one whose error type has no room for the cache's own failures.
+    /// It is never refused, timed out or backed off, and takes no stale value.
+    PatientCaller,
     /// The caller's own thread, which blocks.
     Thread,
+}
+
+impl RunOn {
+    #[inline]
+    pub(crate) fn is_in_caller(self) -> bool {
+        matches!(self, Self::Caller | Self::PatientCaller)
+    }
+
+    #[inline]
+    pub(crate) fn is_patient(self) -> bool {
+        self == Self::PatientCaller
+    }
 }
 
 /// A value for a caller.
@@ -31,6 +48,17 @@ pub(crate) enum RunOn {
 pub(crate) struct Answer<V> {
     pub(crate) value: V,
     pub(crate) meta: EntryMeta,
+}
+
+impl<V> Answer<V> {
+    pub(crate) fn into_found(self, status: Status, now: Tick) -> Found<V> {
+        let age = now.since(self.meta.deadlines.written).into();
+        Found {
+            value: self.value,
+            status,
+            age,
+        }
+    }
 }
 
 /// How a flight ended, as all its callers learn it.

@@ -27,6 +27,8 @@ const MAX_LOADS_PER_KEY: usize = 4;
 pub(crate) enum Need {
     /// For callers. Its timeout counts from `since`, or else from now.
     Callers { since: Option<Tick> },
+    /// For a patient caller, who waits as long as it takes.
+    Patient,
     /// To renew a value that fell due at `due`, or else now.
     Refresh { due: Option<Tick> },
 }
@@ -237,6 +239,7 @@ impl Limiter {
         let (class, time, deadline) = match (need, callers) {
             (Need::Refresh { due }, None) => (Class::Refresh, due.unwrap_or(now), Tick::NEVER),
             (Need::Refresh { .. }, Some(_)) => (Class::Wanted, now, now + timeout),
+            (Need::Patient, _) => (Class::Patient, now, Tick::NEVER),
             (Need::Callers { since }, callers) => {
                 let class = callers.map_or(Class::Abandoned, |_| Class::Wanted);
                 (class, now, since.unwrap_or(now) + timeout)
@@ -255,7 +258,7 @@ impl Limiter {
             state.queue.count_arrival(&state.limits, now);
         }
         state.serve_queue(now, &mut turns);
-        if state.queue.len() >= state.limits.max_queued {
+        if state.queue.len() >= state.limits.max_queued && class != Class::Patient {
             let displaced = state.queue.displaceable(class, time, now);
             let displaced = displaced.and_then(|id| state.queue.remove(id));
             let displaced = displaced.ok_or_else(|| refusal(class, Tick::NEVER, now))?;

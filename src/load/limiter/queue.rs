@@ -32,20 +32,37 @@ const LONGEST_RUN: u32 = 128;
 pub(super) enum Class {
     /// A caller is waiting.
     Wanted,
+    /// The same, and served among those, but its leader is a patient caller: it is never refused.
+    Patient,
     /// Its callers have left. Its result would still be stored.
     Abandoned,
     /// No caller has ever waited for it.
     Refresh,
 }
 
+impl Class {
+    fn is_wanted(self) -> bool {
+        matches!(self, Self::Wanted | Self::Patient)
+    }
+
+    /// A patient caller's load leaves the queue with that caller, so it keeps its class.
+    fn unless_patient(self, other: Self) -> Self {
+        if self == Self::Patient { self } else { other }
+    }
+}
+
 /// When a load was last asked for, or when its refresh fell due, and a number that breaks ties.
 type Rank = (Tick, u64);
+
+fn timed((&(time, _), &id): (&Rank, &LoadId)) -> (Tick, LoadId) {
+    (time, id)
+}
 
 /// A queued load. `T` is how it is told of its turn.
 pub(super) struct Queued<T> {
     pub(super) id: LoadId,
     pub(super) class: Class,
-    /// `Tick::NEVER` for a refresh, whose timeout starts with its turn.
+    /// `Tick::NEVER` for a refresh, whose timeout starts with its turn, and for a patient caller's load.
     pub(super) deadline: Tick,
     /// The task that asked for it.
     pub(super) task: Option<task::Id>,
@@ -57,7 +74,7 @@ pub(super) struct Queued<T> {
 pub(super) struct Queue<T> {
     loads: BTreeMap<LoadId, (Rank, Queued<T>)>,
     /// One for each class.
-    orders: [BTreeMap<Rank, LoadId>; 3],
+    orders: [BTreeMap<Rank, LoadId>; 4],
     /// The wanted loads of each task.
     by_task: BTreeMap<(task::Id, Rank), LoadId>,
     /// The task whose loads are going in a row, and how many have.
@@ -124,7 +141,7 @@ impl<T> Queue<T> {
 
     pub(super) fn remove(&mut self, id: LoadId) -> Option<Queued<T>> {
         let (_, load) = self.unlink(id)?;
-        if self.order(Class::Wanted).is_empty() && self.order(Class::Abandoned).is_empty() {
+        if self.loads.len() == self.order(Class::Refresh).len() {
             self.backlog = None;
         }
         Some(load)
@@ -135,7 +152,8 @@ impl<T> Queue<T> {
         let Some((rank, mut load)) = self.unlink(id) else {
             return;
         };
-        let was = std::mem::replace(&mut load.class, Class::Wanted);
+        let was = load.class;
+        load.class = was.unless_patient(Class::Wanted);
         if was == Class::Refresh {
             load.deadline = now + limits.timeout;
             self.count_arrival(limits, now);
@@ -149,7 +167,7 @@ impl<T> Queue<T> {
     /// Notes that a load's last caller has left.
     pub(super) fn abandon(&mut self, id: LoadId) {
         if let Some((rank, load)) = self.unlink(id) {
-            let class = Class::Abandoned;
+            let class = load.class.unless_patient(Class::Abandoned);
             self.link(rank, Queued { class, ..load });
         }
     }
@@ -157,8 +175,15 @@ impl<T> Queue<T> {
     /// Takes out the load whose turn it is.
     pub(super) fn pop(&mut self, limits: &Limits, now: Tick) -> Option<Queued<T>> {
         let wanted = match self.is_standing(now) {
-            true => self.next_of_run().or_else(|| self.newest(Class::Wanted)),
-            false => self.oldest(Class::Wanted),
+            true => self.next_of_run().or_else(|| {
+                self.ends_of_wanted(BTreeMap::last_key_value)
+                    .max()
+                    .map(timed)
+            }),
+            false => self
+                .ends_of_wanted(BTreeMap::first_key_value)
+                .min()
+                .map(timed),
         };
         let for_caller = wanted.or_else(|| self.oldest(Class::Abandoned));
         let refresh = self.oldest(Class::Refresh);
@@ -176,7 +201,7 @@ impl<T> Queue<T> {
         }
         let continues = self.next_of_run() == Some(next);
         let load = self.remove(next.1)?;
-        if load.class == Class::Wanted {
+        if load.class.is_wanted() {
             let length = self
                 .run
                 .filter(|_| continues)
@@ -236,13 +261,21 @@ impl<T> Queue<T> {
     }
 
     fn oldest(&self, class: Class) -> Option<(Tick, LoadId)> {
-        let first = self.order(class).first_key_value();
-        first.map(|(&(time, _), &id)| (time, id))
+        self.order(class).first_key_value().map(timed)
     }
 
     fn newest(&self, class: Class) -> Option<(Tick, LoadId)> {
-        let last = self.order(class).last_key_value();
-        last.map(|(&(time, _), &id)| (time, id))
+        self.order(class).last_key_value().map(timed)
+    }
+
+    /// One end of the order of each class for which a caller waits.
+    fn ends_of_wanted<'a>(
+        &'a self,
+        end: fn(&'a BTreeMap<Rank, LoadId>) -> Option<(&'a Rank, &'a LoadId)>,
+    ) -> impl Iterator<Item = (&'a Rank, &'a LoadId)> {
+        [Class::Wanted, Class::Patient]
+            .into_iter()
+            .filter_map(move |class| end(self.order(class)))
     }
 
     fn order(&self, class: Class) -> &BTreeMap<Rank, LoadId> {
@@ -251,7 +284,7 @@ impl<T> Queue<T> {
 
     fn link(&mut self, rank: Rank, load: Queued<T>) {
         self.orders[load.class as usize].insert(rank, load.id);
-        if let (Class::Wanted, Some(task)) = (load.class, load.task) {
+        if let Some(task) = load.task.filter(|_| load.class.is_wanted()) {
             self.by_task.insert((task, rank), load.id);
         }
         self.nested += usize::from(load.is_nested);

@@ -1,4 +1,5 @@
-//! Remembers the keys of one stripe whose loads have failed, so that they are left alone a while.
+//! Remembers the keys of one stripe whose loads have failed, so that they are left alone a while,
+//! and their last errors.
 //!
 //! A record holds a user's key and error, which may not be dropped under the lock. So a write only
 //! voids it, and maintenance takes it out.
@@ -27,13 +28,26 @@ pub(crate) struct Delays {
     pub(crate) random_share: f64,
 }
 
+impl Delays {
+    /// No delay: the record only keeps the error, for this long.
+    pub(crate) fn only_remember(time: Nanos) -> Self {
+        Self {
+            min: Nanos(0),
+            max: time,
+            asked: Some(Nanos(0)),
+            random_share: 0.0,
+        }
+    }
+}
+
 /// A key whose load has failed. Its record takes what it needs, and leaves what it replaces.
 pub(crate) struct FailedKey<K> {
     pub(crate) hash: KeyHash,
     pub(crate) key: Option<K>,
     pub(crate) tags: Tags,
-    /// What callers get meanwhile. Without it, only refreshes are held back.
     pub(crate) error: Option<Error>,
+    /// Whether callers get the error meanwhile. Otherwise only refreshes are held back.
+    pub(crate) refuses_misses: bool,
     pub(crate) has_entry: bool,
 }
 
@@ -44,6 +58,7 @@ impl<K> FailedKey<K> {
             key: Some(key),
             tags,
             error: None,
+            refuses_misses: false,
             has_entry: false,
         }
     }
@@ -60,6 +75,7 @@ struct Backoff<K> {
     /// When the key's failures stop counting toward its next delay.
     forget: Tick,
     error: Option<Error>,
+    refuses_misses: bool,
 }
 
 pub(crate) struct Backoffs<K> {
@@ -102,7 +118,22 @@ impl<K> Backoffs<K> {
             return None;
         }
         let record = self.records.find(hash.0, |record| is(&record.key))?;
-        (record.era == self.era && now() < record.until).then_some(record.error.as_ref())
+        (record.era == self.era && now() < record.until)
+            .then_some(record.error.as_ref().filter(|_| record.refuses_misses))
+    }
+
+    /// The key's last error if that is still remembered, and until when the key is left alone.
+    pub(crate) fn last_failure(
+        &self,
+        hash: KeyHash,
+        is: impl Fn(&K) -> bool,
+        now: Tick,
+    ) -> Option<(&Error, Tick)> {
+        let record = self.records.find(hash.0, |record| is(&record.key))?;
+        let error = record.error.as_ref();
+        error
+            .filter(|_| record.era == self.era && now < record.forget)
+            .zip(Some(record.until))
     }
 
     pub(crate) fn end(&mut self, hash: KeyHash, is: impl Fn(&K) -> bool) {
@@ -145,12 +176,17 @@ impl<K: Eq> Backoffs<K> {
         let era = self.era;
         let record = self.record(failed, entries)?;
         let is_repeat = record.era == era && now < record.forget;
+        // A caller who is not backed off has failed too, which must not end the others' back-off.
+        if is_repeat && now < record.until && record.refuses_misses && !failed.refuses_misses {
+            return Some(record.until);
+        }
+        std::mem::swap(&mut record.error, &mut failed.error);
+        record.refuses_misses = failed.refuses_misses;
         let doubled = record.delay.times(if is_repeat { 2 } else { 0 });
         record.delay = doubled.min(delays.max).max(delays.min);
         let jittered = record.delay.shortened(JITTER * delays.random_share);
         let until = now + delays.asked.unwrap_or(jittered.max(delays.min));
         (record.era, record.until, record.forget) = (era, until, until + delays.max);
-        std::mem::swap(&mut record.error, &mut failed.error);
         self.due = self.due.min(until + delays.max);
         Some(until)
     }
@@ -172,6 +208,7 @@ impl<K: Eq> Backoffs<K> {
             until: Tick::ZERO,
             forget: Tick::ZERO,
             error: None,
+            refuses_misses: false,
         };
         let rehash = |record: &Backoff<K>| record.hash.0;
         Some(

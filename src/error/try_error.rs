@@ -1,0 +1,37 @@
+//! The failure of a load whose loader has its own error type.
+
+use std::error::Error as StdError;
+use std::fmt;
+
+use super::failure::Error;
+
+/// Why [`Lookup::or_spawn`](crate::Lookup::or_spawn) gave no value.
+///
+/// It prints as the error that it holds.
+#[derive(Clone, Debug)]
+#[expect(clippy::exhaustive_enums, reason = "a new reason is a new `ErrorKind`")]
+pub enum TryError<E> {
+    /// The loader returned this error.
+    Load(E),
+    /// The load timed out, panicked or was refused; or its key is backed off after an error of
+    /// another type.
+    Cache(Error),
+}
+
+impl<E: fmt::Display> fmt::Display for TryError<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Load(error) => error.fmt(f),
+            Self::Cache(error) => error.fmt(f),
+        }
+    }
+}
+
+impl<E: StdError> StdError for TryError<E> {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        match self {
+            Self::Load(error) => error.source(),
+            Self::Cache(error) => error.source(),
+        }
+    }
+}
