@@ -137,3 +137,27 @@ async fn a_background_refresh_is_linked_to_its_request_and_warns_if_it_fails() {
         journal.has(0, &[SECRET]);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_loader_keeps_its_requests_span_when_ours_is_filtered_out() {
+    let journal = Journal::default();
+    let only_the_app =
+        tracing_subscriber::filter::filter_fn(|span| !span.target().starts_with("cortado"));
+    let subscriber = Registry::default().with(journal.clone()).with(only_the_app);
+    let (_installed, cache) = (tracing::subscriber::set_default(subscriber), users());
+    let request = async {
+        cache
+            .get_with(SECRET, |key| query(key, true))
+            .await
+            .unwrap();
+        let write = |key| async { query(key, true).await.map(cortado::Op::Put) };
+        cache.write_with(SECRET, write).await.unwrap();
+    };
+    request
+        .instrument(info_span!("request", outcome = tracing::field::Empty))
+        .await;
+
+    journal.has(4, &["event in request"]);
+    journal.has(0, &["cortado.load"]);
+    journal.has(0, &["record"]);
+}

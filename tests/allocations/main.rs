@@ -100,6 +100,11 @@ async fn g16_hits_allocate_nothing_and_g13_memory_follows_contents() {
                     1
                 );
                 assert_eq!(cache.get_with_blocking(key, |_| Ok(0)).unwrap(), 1);
+                let (entry, fails) = (|| cache.entry(key), |_| async { Err(()) });
+                assert!(at_once(entry().or_load(fails)).is_ok());
+                assert!(at_once(entry().or_load_shared(fails)).is_ok());
+                assert!(at_once(entry().or_load_optional(|_| async { Err(()) })).is_ok());
+                assert!(at_once(entry().or_spawn(&keys, async |_, _| Err(()))).is_ok());
             }
         });
         assert_eq!(hits.count_total, 0, "case {case}");

@@ -37,6 +37,15 @@ async fn text_and_boxed_errors_are_load_errors() {
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn the_loaders_own_error_is_in_the_chain_and_is_printed_once() {
+    let error = seen_by_caller(Outage.into()).await;
+    assert_eq!(format!("{error:#}"), "the load failed: the origin is down");
+    let report = anyhow::Error::new(error);
+    assert!(report.chain().any(|error| error.is::<Outage>()));
+    assert_eq!(format!("{report:#}"), "the load failed: the origin is down");
+}
+
 #[test]
 fn a_load_error_converts_to_an_error() {
     let error = Error::from(LoadError::from(Outage).no_stale());

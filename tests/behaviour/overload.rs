@@ -619,37 +619,18 @@ async fn g16_a_task_that_is_refused_again_and_again_lets_others_run() {
 
 #[tokio::test(start_paused = true)]
 async fn with_no_limit_loads_that_outlive_their_callers_are_warned_of_once() {
-    struct Lines(Mutex<Vec<String>>);
-    impl log::Log for Lines {
-        fn enabled(&self, _: &log::Metadata<'_>) -> bool {
-            true
-        }
-        fn log(&self, record: &log::Record<'_>) {
-            self.0.lock().push(record.args().to_string());
-        }
-        fn flush(&self) {}
-    }
-    static LINES: OnceLock<Lines> = OnceLock::new();
-    let lines = LINES.get_or_init(|| Lines(Mutex::default()));
-    log::set_logger(lines).unwrap();
-    log::set_max_level(log::LevelFilter::Warn);
-
     for (name, patience, warnings) in [("patient", YEAR, 0), ("impatient", secs(1), 1)] {
         let mut run = Run::new(Setup {
             load_time: secs(2),
             patience,
             ..USUAL
         });
+        let logged = Warnings::of(name);
         run.cache = roomy!(AsyncCache, name(name));
         run.offer(20.0, secs(5)).await;
-        let is_ours = |line: &&String| line.contains(&format!("cache {name:?}"));
-        let lines = lines.0.lock();
-        assert_eq!(lines.iter().filter(is_ours).count(), warnings);
-        assert!(
-            lines
-                .iter()
-                .filter(is_ours)
-                .all(|line| line.contains("max_concurrent_loads"))
+        assert_eq!(
+            [logged.with(""), logged.with("max_concurrent_loads")],
+            [warnings; 2]
         );
     }
 }

@@ -199,3 +199,39 @@ pub fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
 pub fn panics<T>(call: impl FnOnce() -> T) -> bool {
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(call)).is_err()
 }
+
+/// What one named cache has logged. The logger is the whole process's.
+pub struct Warnings(String);
+
+struct Lines(Mutex<Vec<String>>);
+
+static LINES: Lines = Lines(Mutex::new(Vec::new()));
+
+impl log::Log for Lines {
+    fn enabled(&self, _: &log::Metadata<'_>) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record<'_>) {
+        self.0.lock().push(record.args().to_string());
+    }
+
+    fn flush(&self) {}
+}
+
+impl Warnings {
+    pub fn of(cache: &str) -> Self {
+        _ = log::set_logger(&LINES);
+        log::set_max_level(log::LevelFilter::Warn);
+        Self(format!("cache {cache:?}"))
+    }
+
+    /// How many have this text.
+    pub fn with(&self, text: &str) -> usize {
+        let lines = LINES.0.lock();
+        lines
+            .iter()
+            .filter(|line| line.contains(&self.0) && line.contains(text))
+            .count()
+    }
+}

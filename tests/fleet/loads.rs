@@ -60,6 +60,44 @@ async fn inline_loads_on_two_instances_share_one_load() {
 }
 
 #[tokio::test]
+async fn the_calls_of_entry_on_two_instances_share_one_load_and_call_no_other_closure() {
+    let fleet = Fleet::new();
+    let (a, b) = fleet.pair().await;
+    let or_load = |cache: &Instance| {
+        let (cache, origin) = (cache.clone(), fleet.origin.clone());
+        async move {
+            Ok(cache
+                .entry(KEY)
+                .or_load(|key| origin.read(key))
+                .await?
+                .value)
+        }
+    };
+    let (first, stall) = fleet.stalled(or_load(&a)).await;
+    let second = waiting(&b, or_load(&b)).await;
+    stall.release();
+    assert_eq!([answer(first).await, answer(second).await], [FIRST; 2]);
+
+    let c = fleet.join().await;
+    let spawned = c.entry(KEY).or_spawn(&(), async |(), _| Err(())).await;
+    assert_eq!((spawned.unwrap().value, fleet.origin.reads()), (FIRST, 1));
+}
+
+#[tokio::test]
+async fn a_load_whose_error_stays_with_its_caller_passes_its_lease_on() {
+    let fleet = Fleet::new();
+    let (a, b) = fleet.pair().await;
+    assert!(a.entry(KEY).or_load(|_| async { Err(()) }).await.is_err());
+    assert_eq!(
+        a.entry(KEY)
+            .or_load_optional(|_| async { Ok::<_, ()>(None) })
+            .await,
+        Ok(None)
+    );
+    assert_eq!((load(&b, KEY).await, stats(&b).stores), (FIRST, 1));
+}
+
+#[tokio::test]
 async fn a_blocking_load_does_not_use_shared_values() {
     let fleet = Fleet::new();
     let (a, b) = fleet.pair().await;

@@ -75,7 +75,8 @@ impl Caller {
         let (key, roll) = (self.key(), self.dice.u32(..100));
         let keys = [key, self.key(), self.key(), self.key()];
         match roll {
-            0..72 => self.get(key).await,
+            0..56 => self.get(key).await,
+            56..72 => self.or_load(key).await,
             72..88 => self.get_if_present(key),
             88..94 => self.get_all(keys).await,
             94..95 => self.refresh(key).await,
@@ -139,6 +140,20 @@ impl Caller {
         };
         let rows = result.map(|(entry, _)| [(key, entry.value)]);
         self.answered(rows, source, self.end("get_entry", began));
+    }
+
+    async fn or_load(&self, key: Key) {
+        let (began, origin) = (self.begin(), &self.fleet.origin);
+        let load = |key| origin.answer(origin.read(key));
+        let result = self.cache().entry(key).or_load(load).await;
+        let source = match result.as_ref().map(|found| found.status) {
+            Ok(Status::Hit | Status::Refreshing) => Source::Cached,
+            _ => Source::Loaded,
+        };
+        let rows = result
+            .map(|found| [(key, found.value)])
+            .map_err(Error::from);
+        self.answered(rows, source, self.end("or_load", began));
     }
 
     fn get_if_present(&self, key: Key) {

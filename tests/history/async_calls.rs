@@ -1,18 +1,23 @@
 //! A task's random calls. Some of its callers give up before their answer comes.
 
 use std::collections::HashMap;
+use std::panic::AssertUnwindSafe;
 use std::pin::pin;
 use std::sync::{Arc, OnceLock};
 
 use cortado::{AsyncLoadingCache, Entry, Error, Op, Status};
-use futures_util::future::select;
+use futures_util::FutureExt;
+use futures_util::future::{Either, select};
 
 use crate::caller::Caller;
 use crate::origin::{Origin, Value, yield_times};
-use crate::record::{Call, Event, Key, Promise, Source};
+use crate::record::{Call, Event, Key, Moment, Promise, Source};
 use crate::tally::Count;
 
 type Loading = AsyncLoadingCache<Key, Value>;
+
+/// In yields: many times what a load takes that does not hang.
+const ENTRY_PATIENCE: u32 = 40;
 
 impl Caller {
     pub async fn call_in_task(&mut self, cache: &Loading) {
@@ -38,7 +43,8 @@ impl Caller {
             _ => 0,
         });
         match roll {
-            0..20 => self.answered(key, cache.get(key).await, Source::Untold, end("get")),
+            0..12 => self.call_entry(cache, key, began).await,
+            12..20 => self.answered(key, cache.get(key).await, Source::Untold, end("get")),
             20..30 => {
                 let result = cache.get_with(key, |key| origin.clone().load(key)).await;
                 self.answered(key, result, Source::Untold, end("get_with"));
@@ -73,6 +79,37 @@ impl Caller {
                 self.wrote(key, Promise::NeverLoaded, end("mark_stale"));
             }
             _ => self.write_with(cache, key).await,
+        }
+    }
+
+    /// The calls that run in their caller have no timeout, so this gives them one.
+    async fn call_entry(&self, cache: &Loading, key: Key, began: Moment) {
+        let (origin, entry) = (&self.origin, cache.entry(key));
+        let load = |key| origin.clone().load(key);
+        let call = async {
+            match origin.dice().u32(..4) {
+                0 => entry.or_load(load).await.ok(),
+                1 => entry.or_load_shared(load).await.ok(),
+                2 => {
+                    let load = |key| async move { origin.clone().load_optional(key).await };
+                    entry.or_load_optional(load).await.ok()?
+                }
+                _ => entry
+                    .or_spawn(origin, async |origin, key| origin.clone().load(key).await)
+                    .await
+                    .ok(),
+            }
+        };
+        let call = pin!(AssertUnwindSafe(call).catch_unwind());
+        if let Either::Left((Ok(Some(found)), _)) =
+            select(call, pin!(yield_times(ENTRY_PATIENCE))).await
+        {
+            let source = match found.status {
+                Status::Hit | Status::Refreshing => Source::Cached,
+                Status::Stale => Source::Stale,
+                _ => Source::Loaded,
+            };
+            self.read(key, Some(found.value), source, self.end("entry", began));
         }
     }
 

@@ -170,6 +170,11 @@ impl Origin {
         self.serve(|_| self.read(key)).await
     }
 
+    pub async fn load_optional(self: Arc<Self>, key: Key) -> Result<Option<Value>, LoadError> {
+        self.serve(|dice| (dice.u32(..8) > 0).then(|| self.read(key)))
+            .await
+    }
+
     pub async fn reload(
         self: Arc<Self>,
         key: Key,

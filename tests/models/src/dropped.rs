@@ -61,7 +61,7 @@ fn the_turn_passes_on_when_the_waiter_that_was_handed_it_is_dropped_too() {
         };
         let leave = || abandon(cache.get_with_inline(KEY, pending()));
         let stay = || {
-            let way = pick(&[Way::Get, Way::Inline]);
+            let way = pick(&[Way::Get, Way::Inline, Way::OrLoad]);
             assert_eq!(world.ask(&cache, KEY, way).unwrap(), OLD);
         };
         race(&[&leave, &leave, &stay, &stay]);

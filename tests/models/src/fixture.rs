@@ -1,12 +1,13 @@
 //! What the models share: a versioned origin, a record of notices, and the ways to ask for a key.
 
+use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Waker};
 use std::time::Duration;
 
 use cortado::{
-    AsyncLoadingCache, Builder, Cache, Clock, Error, LoadError, Loader, RemovalCause, async_trait,
+    AsyncLoadingCache, Builder, Cache, Clock, Error, LoadError, Loader, RemovalCause, TryError, async_trait,
 };
 use shuttle::future::{block_on, yield_now};
 use shuttle::rand::{Rng, thread_rng};
@@ -165,6 +166,18 @@ impl World {
         match way {
             Way::Get => block_on(cache.get(key)),
             Way::Inline => block_on(cache.get_with_inline(key, origin.load(&key))),
+            Way::OrLoad => {
+                let load = |key| async move { origin.load(&key).await };
+                Ok(block_on(cache.entry(key).or_load(load))?.value)
+            }
+            Way::OrSpawn => {
+                let load = async |origin: &Origin, key| Ok::<_, Infallible>(origin.call(&[key]).await);
+                match block_on(cache.entry(key).or_spawn(origin, load)) {
+                    Ok(found) => Ok(found.value),
+                    Err(TryError::Load(never)) => match *never {},
+                    Err(TryError::Cache(error)) => Err(error),
+                }
+            }
             Way::Bulk => block_on(cache.get_all([key])).map(|values| values[&key]),
             Way::Blocking => cache.get_with_blocking(key, |key| block_on(origin.load(&key))),
             Way::Reload => block_on(cache.refresh(key)),
@@ -176,6 +189,8 @@ impl World {
 pub enum Way {
     Get,
     Inline,
+    OrLoad,
+    OrSpawn,
     Bulk,
     Blocking,
     Reload,
@@ -184,7 +199,7 @@ pub enum Way {
 impl Way {
     pub fn any() -> Self {
         use Way::*;
-        pick(&[Get, Inline, Bulk, Blocking, Reload])
+        pick(&[Get, Inline, OrLoad, OrSpawn, Bulk, Blocking, Reload])
     }
 }
 

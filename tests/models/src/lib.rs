@@ -22,5 +22,6 @@ mod limits;
 mod listeners;
 mod loads;
 mod maintenance;
+mod patient;
 mod refresh;
 mod table;

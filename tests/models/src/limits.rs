@@ -36,7 +36,7 @@ fn the_limit_holds_and_every_queued_load_gets_its_turn() {
         let world = World::new();
         let queue = pick(&[1, 2]);
         let cache = limited(&world, queue);
-        let read = |key| match world.ask(&cache, key, pick(&[Way::Get, Way::Inline, Way::Bulk])) {
+        let read = |key| match world.ask(&cache, key, pick(&[Way::Get, Way::Inline, Way::OrLoad, Way::Bulk])) {
             Ok(_) => assert_eq!(peek(&cache, key), Some(OLD)),
             Err(error) => assert_eq!((error.kind(), queue), (ErrorKind::Overloaded, 1)),
         };
@@ -144,7 +144,7 @@ fn a_key_held_back_by_its_fenced_loads_is_loaded_once_when_either_ends() {
         let (cache, gates) = held_back(&world);
         let first = pick(&[0, 1]);
         let read = || {
-            let way = pick(&[Way::Get, Way::Inline]);
+            let way = pick(&[Way::Get, Way::Inline, Way::OrLoad]);
             assert_eq!(world.ask(&cache, KEY, way).unwrap(), NEW);
         };
         race(&[&read, &read, &|| {
