@@ -7,7 +7,8 @@ use std::task::{Context, Waker};
 use std::time::Duration;
 
 use cortado::{
-    AsyncLoadingCache, Builder, Cache, Clock, Error, LoadError, Loader, RemovalCause, TryError, async_trait,
+    AsyncLoadingCache, Builder, Cache, Clock, Error, LoadError, Loader, RemovalCause, TryError,
+    async_trait,
 };
 use shuttle::future::{block_on, yield_now};
 use shuttle::rand::{Rng, thread_rng};
@@ -171,7 +172,8 @@ impl World {
                 Ok(block_on(cache.entry(key).or_load(load))?.value)
             }
             Way::OrSpawn => {
-                let load = async |origin: &Origin, key| Ok::<_, Infallible>(origin.call(&[key]).await);
+                let load =
+                    async |origin: &Origin, key| Ok::<_, Infallible>(origin.call(&[key]).await);
                 match block_on(cache.entry(key).or_spawn(origin, load)) {
                     Ok(found) => Ok(found.value),
                     Err(TryError::Load(never)) => match *never {},

@@ -36,7 +36,11 @@ fn the_limit_holds_and_every_queued_load_gets_its_turn() {
         let world = World::new();
         let queue = pick(&[1, 2]);
         let cache = limited(&world, queue);
-        let read = |key| match world.ask(&cache, key, pick(&[Way::Get, Way::Inline, Way::OrLoad, Way::Bulk])) {
+        let read = |key| match world.ask(
+            &cache,
+            key,
+            pick(&[Way::Get, Way::Inline, Way::OrLoad, Way::Bulk]),
+        ) {
             Ok(_) => assert_eq!(peek(&cache, key), Some(OLD)),
             Err(error) => assert_eq!((error.kind(), queue), (ErrorKind::Overloaded, 1)),
         };

@@ -103,7 +103,16 @@ fn no_load_runs_once_close_has_returned() {
     explore(|| {
         let world = World::new();
         let cache = world.loading(4);
-        let read = || match world.ask(&cache, KEY, Way::any()) {
+        // `or_load` has no way to fail, so it goes on loading.
+        let way = pick(&[
+            Way::Get,
+            Way::Inline,
+            Way::OrSpawn,
+            Way::Bulk,
+            Way::Blocking,
+            Way::Reload,
+        ]);
+        let read = || match world.ask(&cache, KEY, way) {
             Ok(version) => assert_eq!(version, OLD),
             Err(error) => assert_eq!(error.kind(), ErrorKind::Closed),
         };

@@ -45,7 +45,10 @@ fn the_timeout_fails_only_the_followers_who_have_one() {
         let patient = || assert_eq!(world.ask(&cache, KEY, Way::OrLoad).unwrap(), OLD);
         let timed = || match world.ask(&cache, KEY, Way::Get) {
             Ok(version) => assert_eq!(version, OLD),
-            Err(error) => assert!(matches!(error.kind(), ErrorKind::Timeout | ErrorKind::Overloaded)),
+            Err(error) => assert!(matches!(
+                error.kind(),
+                ErrorKind::Timeout | ErrorKind::Overloaded
+            )),
         };
         race(&[&patient, &patient, &timed, &|| world.clock.advance(TIMEOUT)]);
         settle(&cache);
