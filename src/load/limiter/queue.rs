@@ -176,12 +176,14 @@ impl<T> Queue<T> {
     pub(super) fn pop(&mut self, limits: &Limits, now: Tick) -> Option<Queued<T>> {
         let wanted = match self.is_standing(now) {
             true => self.next_of_run().or_else(|| {
-                self.ends_of_wanted(BTreeMap::last_key_value)
+                self.wanted()
+                    .filter_map(BTreeMap::last_key_value)
                     .max()
                     .map(timed)
             }),
             false => self
-                .ends_of_wanted(BTreeMap::first_key_value)
+                .wanted()
+                .filter_map(BTreeMap::first_key_value)
                 .min()
                 .map(timed),
         };
@@ -268,14 +270,11 @@ impl<T> Queue<T> {
         self.order(class).last_key_value().map(timed)
     }
 
-    /// One end of the order of each class for which a caller waits.
-    fn ends_of_wanted<'a>(
-        &'a self,
-        end: fn(&'a BTreeMap<Rank, LoadId>) -> Option<(&'a Rank, &'a LoadId)>,
-    ) -> impl Iterator<Item = (&'a Rank, &'a LoadId)> {
+    /// The orders of the classes for which a caller waits.
+    fn wanted(&self) -> impl Iterator<Item = &BTreeMap<Rank, LoadId>> {
         [Class::Wanted, Class::Patient]
+            .map(|class| self.order(class))
             .into_iter()
-            .filter_map(move |class| end(self.order(class)))
     }
 
     fn order(&self, class: Class) -> &BTreeMap<Rank, LoadId> {
