@@ -27,6 +27,18 @@ pub(super) fn replace<T>(
     path: &Path,
     write: impl FnOnce(&File) -> Result<T, Fault>,
 ) -> Result<T, Fault> {
+    // Only Unix can open a directory.
+    replace_and_sync(path, write, |dir| match cfg!(unix) {
+        true => File::open(dir)?.sync_all(),
+        false => Ok(()),
+    })
+}
+
+pub(super) fn replace_and_sync<T>(
+    path: &Path,
+    write: impl FnOnce(&File) -> Result<T, Fault>,
+    sync_directory: impl FnOnce(&Path) -> io::Result<()>,
+) -> Result<T, Fault> {
     refuse_special(path)?;
     let parent = path.parent().filter(|dir| !dir.as_os_str().is_empty());
     let dir = parent.unwrap_or(Path::new("."));
@@ -38,9 +50,12 @@ pub(super) fn replace<T>(
     let written = write(draft.as_file())?;
     draft.as_file().sync_all()?;
     draft.persist(path).map_err(|failure| failure.error)?;
-    // The new name is durable only once its directory is. Only Unix can open one.
-    if cfg!(unix) {
-        File::open(dir)?.sync_all()?;
+    // The new name is durable only once its directory is, but some file systems and sandboxes refuse
+    // to sync one. An error would tell the caller that the old file is still there.
+    if let Err(error) = sync_directory(dir) {
+        log::warn!(
+            "{path:?} is saved, but a power cut may undo that: cannot sync its directory: {error}"
+        );
     }
     Ok(written)
 }

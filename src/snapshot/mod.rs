@@ -36,6 +36,7 @@ where
     /// The file replaces any earlier one atomically, and on Unix only its owner can read it. The
     /// cache stays in use meanwhile: what changed before the call is in the file, and what changes
     /// during it may be. This blocks on the disk, so async code should use `spawn_blocking`.
+    /// Once the file is in place the call succeeds, even if its directory cannot be synced.
     /// Needs the feature `snapshot`.
     ///
     /// ```

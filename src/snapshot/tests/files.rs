@@ -231,3 +231,24 @@ fn a_process_killed_during_a_save_leaves_the_earlier_snapshot_whole() {
     sample_cache().save(&shelf.path).unwrap();
     assert_eq!((draft.exists(), shelf.file_count()), (false, 2));
 }
+
+#[test]
+fn a_directory_that_cannot_be_synced_does_not_fail_a_save() {
+    use std::io::{ErrorKind, Write};
+
+    let shelf = Shelf::new();
+    let save = |text: &str, refusal: ErrorKind| {
+        let write = |mut file: &File| Ok(file.write_all(text.as_bytes())?);
+        disk::replace_and_sync(&shelf.path, write, |_| Err(refusal.into()))
+    };
+    for (text, refusal) in [
+        ("first", ErrorKind::InvalidInput),
+        ("second", ErrorKind::PermissionDenied),
+    ] {
+        assert!(save(text, refusal).is_ok());
+        assert_eq!(fs::read_to_string(&shelf.path).unwrap(), text);
+    }
+    let full = |_: &File| Err::<(), _>(std::io::Error::from(ErrorKind::StorageFull).into());
+    assert!(disk::replace(&shelf.path, full).is_err());
+    assert_eq!(fs::read_to_string(&shelf.path).unwrap(), "second");
+}
