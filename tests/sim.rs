@@ -170,3 +170,11 @@ fn times_out_of_order_stop_only_a_replay_that_uses_them() {
         .unwrap();
     assert!(!timed.status.success());
 }
+
+#[test]
+fn json_lines_replay_by_a_nested_field() {
+    let line = |uri| json!({"ts": 1_700_000_000.5, "request": {"uri": uri}}).to_string() + "\n";
+    let log: String = LOOP.lines().map(line).collect();
+    let arguments = "--key request.uri --capacity 3 --expire-after-write 1m";
+    assert_eq!(column(&log, arguments, "hits"), json!([9]));
+}

@@ -23,6 +23,7 @@ Examples:
   cortado-sim keys.txt --policies adaptive,lru,optimum --plot curves.svg
   cortado-sim access.log --size bytes --capacity 64MiB,1GiB
   cortado-sim requests.csv --key url --time started --format json
+  cortado-sim caddy.log --key request.uri --size size
   cortado-sim access.log --expire-after-write 5m --refresh-after-write 1m
   cut -f 3 queries.tsv | cortado-sim";
 
@@ -30,7 +31,7 @@ Examples:
 #[derive(Parser)]
 #[command(name = "cortado-sim", version, after_help = EXAMPLES)]
 pub struct Arguments {
-    /// A key per line, CSV, TSV or an access log; plain, gzip or zstd [default: standard input]
+    /// A key per line, CSV, TSV, JSON Lines or an access log; plain, gzip or zstd [default: standard input]
     pub file: Option<PathBuf>,
     /// Capacities to try: entries, or bytes (64MiB) if the input has sizes [default: a range]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]

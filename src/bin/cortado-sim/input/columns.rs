@@ -30,6 +30,7 @@ pub(super) const SIZE_NAMES: &[&str] = &[
 pub(super) const TIME_NAMES: &[&str] = &[
     "time",
     "timestamp",
+    "@timestamp",
     "ts",
     "datetime",
     "time_local",
@@ -42,7 +43,7 @@ pub(super) const TIME_NAMES: &[&str] = &[
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(about = None, long_about = None)]
 pub struct Columns {
-    /// The column of keys: its name in the header, or its number from 1
+    /// The column of keys: its name in the header, its number from 1, or a JSON path (request.uri)
     #[arg(long, value_name = "COLUMN", value_parser = Column::parse, help_heading = "Input")]
     pub(super) key: Option<Column>,
 

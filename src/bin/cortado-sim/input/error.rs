@@ -84,3 +84,13 @@ pub(super) fn shown(value: &[u8]) -> String {
     let more = if start.len() < text.len() { "..." } else { "" };
     format!("\"{}{more}\"", printable(&start))
 }
+
+/// Quotes the names that a flag could be given.
+pub(super) fn listed(names: impl IntoIterator<Item: AsRef<[u8]>>) -> String {
+    /// Enough to choose from, and few enough to read.
+    const SHOWN: usize = 12;
+    let mut names = names.into_iter();
+    let mut list = Vec::from_iter(names.by_ref().take(SHOWN).map(|name| shown(name.as_ref())));
+    list.extend(names.next().map(|_| "...".to_owned()));
+    list.join(", ")
+}

@@ -1,8 +1,9 @@
-//! Decides from an input's first lines whether it is an access log, a table or a list of keys.
+//! Decides from an input's first lines whether it is an access log, JSON Lines, a table or a list of keys.
 
 use super::access_log::AccessLog;
 use super::columns::{Column, Columns, Delimiter, TimeUnit};
 use super::error::{Fault, shown};
+use super::json_lines::JsonLines;
 use super::lines::Lines;
 use super::request::Record;
 use super::row::trim;
@@ -16,6 +17,7 @@ pub(super) enum Layout {
     Keys,
     Table(Box<Table>),
     AccessLog(AccessLog),
+    JsonLines(Box<JsonLines>),
 }
 
 impl Layout {
@@ -33,13 +35,14 @@ impl Layout {
             }
             Self::Table(table) => table.record(line),
             Self::AccessLog(log) => log.record(line),
+            Self::JsonLines(json) => json.record(line),
         }
     }
 
     pub fn finish(&self) -> Result<(), Fault> {
         match self {
             Self::Table(table) => table.finish(),
-            Self::Keys | Self::AccessLog(_) => Ok(()),
+            Self::Keys | Self::AccessLog(_) | Self::JsonLines(_) => Ok(()),
         }
     }
 }
@@ -133,12 +136,16 @@ fn plan(lines: &[Line], stated: Option<Delimiter>, columns: &Columns) -> Result<
         Some(delimiter) => return table(&sample(delimiter), lines, columns),
         None => {}
     }
+    if let Some(start) = start_of_json_lines(lines, columns) {
+        return json_lines(lines, start, columns);
+    }
     let mut top = lines.iter().take(MAX_TITLE_ROWS + 1);
     if let Some(start) = top.position(|line| AccessLog::recognises(&line.text)) {
-        return Ok(Plan::new(
-            Layout::AccessLog(AccessLog::new(columns)?),
-            &lines[..start],
-        ));
+        let log = AccessLog::new(columns)?;
+        let note = log.note_on_hosts(&lines[start].text);
+        let mut plan = Plan::new(Layout::AccessLog(log), &lines[..start]);
+        plan.notes.extend(note);
+        return Ok(plan);
     }
     refuse_json(lines)?;
 
@@ -165,6 +172,31 @@ fn is_prose(sample: &Sample, columns: &Columns) -> bool {
             .any(|at| sample.mostly(at, |cell| is_value(cell) || is_clock_time(cell)))
 }
 
+/// A program may print a few lines before its logger starts.
+fn start_of_json_lines(lines: &[Line], columns: &Columns) -> Option<usize> {
+    let is_json = |line: &&Line| JsonLines::recognises(&line.text);
+    let mut top = lines.iter().take(MAX_TITLE_ROWS + 1);
+    let start = top.position(|line| line.text.trim_ascii().starts_with(b"{"))?;
+    let (title, rest) = lines.split_at(start);
+    // Unless a field is asked for, one word above is the header of a list of keys.
+    let is_title = |line: &Line| {
+        let text = line.text.trim_ascii();
+        !text.ends_with(b"[") && (text.contains(&b' ') || columns.chosen().next().is_some())
+    };
+    let is_most = 2 * rest.iter().filter(is_json).count() > rest.len();
+    let starts_so = lines.first().filter(is_json).is_some();
+    (starts_so || (is_most && title.iter().all(is_title))).then_some(start)
+}
+
+fn json_lines(lines: &[Line], start: usize, columns: &Columns) -> Result<Plan, Fault> {
+    let (title, lines) = lines.split_at(start);
+    let json = JsonLines::new(lines, columns)?;
+    let (time_unit, note) = (json.time_unit(), json.note_on_skipped(lines));
+    let mut plan = Plan::new(Layout::JsonLines(Box::new(json)), title);
+    plan.notes.extend(note);
+    Ok(Plan { time_unit, ..plan })
+}
+
 fn refuse_json(lines: &[Line]) -> Result<(), Fault> {
     let is_json = |line: &&Line| match line.text.trim_ascii() {
         [b'{' | b'['] | [b'[', b'{' | b'"', ..] => true,
@@ -172,7 +204,8 @@ fn refuse_json(lines: &[Line]) -> Result<(), Fault> {
         _ => false,
     };
     lines.first().filter(is_json).map_or(Ok(()), |line| {
-        let cause = "this looks like JSON; extract the keys first (jq -r .key), \
+        let cause = "this looks like JSON, but the line is not one whole object; put one on \
+                     each line (jq -c '.[]' does for an array), \
                      or give --delimiter none if each whole line is a key";
         Err(Fault::new(cause).at(line.number))
     })

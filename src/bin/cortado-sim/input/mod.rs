@@ -8,6 +8,7 @@ mod access_log;
 mod columns;
 mod date;
 mod error;
+mod json_lines;
 mod keys;
 mod layout;
 mod lines;

@@ -13,18 +13,34 @@ pub(super) struct Number {
     pub whole: u64,
     /// In units of one over [`FRACTION_SCALE`].
     pub fraction: i128,
+    /// Its last whole digits are zeros that an exponent implies, as a spreadsheet leaves them.
+    pub is_rounded: bool,
 }
 
 impl Number {
     /// A lone point is a decimal point, and so is a comma that cannot separate thousands.
     #[inline]
     pub fn parse(text: &[u8]) -> Option<Self> {
+        let exact = |whole, fraction| Self {
+            whole,
+            fraction,
+            is_rounded: false,
+        };
         if let Some(whole) = digits(text) {
-            return Some(Self { whole, fraction: 0 });
+            return Some(exact(whole, 0));
         }
         let text = str::from_utf8(text).ok()?;
+        // Without a mark or a sign, `12e4` is more likely a key in hexadecimal.
+        if let Some(number) =
+            Scientific::parse(text).filter(|_| text.contains(['.', ',', '+', '-']))
+        {
+            return Some(Self {
+                is_rounded: number.is_padded,
+                ..Self::parse(number.plain.as_bytes())?
+            });
+        }
         if let Some(whole) = grouped(text).filter(|_| text.matches('.').count() != 1) {
-            return Some(Self { whole, fraction: 0 });
+            return Some(exact(whole, 0));
         }
         let (whole, places) = text.rsplit_once(['.', ','])?;
         let whole = digits(whole.as_bytes()).or_else(|| grouped(whole))?;
@@ -33,7 +49,46 @@ impl Number {
             scale /= 10;
             fraction += i128::from(place.to_digit(10)?) * scale;
         }
-        Some(Self { whole, fraction })
+        Some(exact(whole, fraction))
+    }
+}
+
+/// A number with an exponent, such as `1.200E+03`.
+pub(super) struct Scientific {
+    /// The same number without one.
+    pub plain: String,
+    /// Whether that took zeros beyond the digits that were written.
+    is_padded: bool,
+}
+
+impl Scientific {
+    pub fn parse(text: &str) -> Option<Self> {
+        let (mantissa, exponent) = text.split_once(['e', 'E'])?;
+        let exponent = isize::from(exponent.parse::<i8>().ok()?);
+        let (whole, places) = mantissa.split_once(['.', ',']).unwrap_or((mantissa, ""));
+        let written = [whole, places].concat();
+        if whole.is_empty() || !written.bytes().all(|byte| byte.is_ascii_digit()) {
+            return None;
+        }
+        let point = whole.len().checked_add_signed(exponent);
+        let plain = match point.filter(|&point| point > 0) {
+            None => format!(
+                "0.{}{written}",
+                "0".repeat(exponent.unsigned_abs() - whole.len())
+            ),
+            Some(point) => {
+                let padded = written.clone() + &"0".repeat(point.saturating_sub(written.len()));
+                let (whole, places) = padded.split_at(point);
+                match places.trim_end_matches('0') {
+                    "" => whole.to_owned(),
+                    places => format!("{whole}.{places}"),
+                }
+            }
+        };
+        Some(Self {
+            plain,
+            is_padded: point > Some(written.len()) && written.bytes().any(|byte| byte != b'0'),
+        })
     }
 }
 
@@ -52,7 +107,9 @@ pub(super) fn size(text: &[u8]) -> Result<u64, Fault> {
         Some(number) if two_readings(number.whole) => {
             "may have a decimal point or a thousands mark"
         }
-        Some(Number { whole, fraction: 0 }) => return Ok(whole),
+        Some(Number {
+            whole, fraction: 0, ..
+        }) => return Ok(whole),
         _ => "is not a whole number from 0 to 2^64 - 1",
     };
     Err(Fault::new(format!(

@@ -55,6 +55,11 @@ pub(super) fn is_value(cell: &[u8]) -> bool {
     Number::parse(cell).is_some() || Date::parse(cell).is_some()
 }
 
+/// Whether a cell can be read as a time.
+pub(super) fn is_time(cell: &[u8]) -> bool {
+    Number::parse(cell).map_or_else(|| Date::parse(cell).is_some(), |number| !number.is_rounded)
+}
+
 pub(super) struct Sample {
     pub delimiter: Delimiter,
     pub title: Vec<Cells>,

@@ -3,11 +3,11 @@
 use super::columns::{
     Column, Columns, Delimiter, KEY_NAMES, SIZE_NAMES, TIME_NAMES, TimeUnit, fold,
 };
-use super::error::{Fault, shown};
+use super::error::{Fault, listed, shown};
 use super::number::Number;
 use super::request::Record;
 use super::row::Row;
-use super::sample::{Cells, Sample, is_value};
+use super::sample::{Cells, Sample, is_time};
 use super::timeline::is_instant;
 
 pub(super) struct Table {
@@ -43,7 +43,7 @@ impl Table {
         let (key, mut size) = (find("--key", &columns.key)?, find("--size", &columns.size)?);
         let mut time = find("--time", &columns.time)?;
         if columns.time.is_none() {
-            time = by_name(TIME_NAMES).filter(|&at| Some(at) != key && sample.mostly(at, is_value));
+            time = by_name(TIME_NAMES).filter(|&at| Some(at) != key && sample.mostly(at, is_time));
         }
         // Sizes change what capacity means, so whoever names the key names the size too.
         if columns.key.is_none() && columns.size.is_none() {
@@ -67,7 +67,7 @@ impl Table {
                 return Err(Fault::new(format!(
                     "cannot tell which of {} is the key; give --key with a column's name or number, \
                      or --delimiter none if each whole line is a key",
-                    list(first)
+                    listed(&first.cells)
                 )));
             }
         };
@@ -157,7 +157,7 @@ fn locate(
     };
     Err(Fault::new(format!(
         "{problem} among {}; give {flag} another name or number",
-        list(first)
+        listed(&first.cells)
     )))
 }
 
@@ -177,19 +177,4 @@ fn is_key_and_size(sample: &Sample, key: usize, size: usize) -> bool {
         && sample.mostly(size, |cell| Number::parse(cell).is_some())
         && !is_clock(key)
         && !is_clock(size)
-}
-
-fn list(row: &Cells) -> String {
-    /// Enough columns to choose from, and few enough to read.
-    const SHOWN: usize = 12;
-    let mut cells: Vec<String> = row
-        .cells
-        .iter()
-        .take(SHOWN)
-        .map(|cell| shown(cell))
-        .collect();
-    if row.cells.len() > SHOWN {
-        cells.push("...".to_owned());
-    }
-    cells.join(", ")
 }

@@ -20,6 +20,26 @@ const LOG: &str = concat!(
     "10.0.0.1 - - [31/Jan/2024:09:30:02 +0000] \"-\" 400 0 \"-\" \"-\"\n",
     "10.0.0.1 - - [31/Jan/2024:09:30:03 +0000] \"HEAD /a?x=1 HTTP/1.1\" 304 -\n",
 );
+const JSON: &str = concat!(
+    r#"{"time":1700000000,"key":"/a","size":10}"#,
+    "\n",
+    r#"{"size":2e3,"key":"/b, \"c\"","time":1.700000001e9}"#,
+    "\n",
+    r#" {"time": "1700000003", "key": "\/a", "size": "10", "more": [{}]}"#,
+    "\n",
+);
+const CADDY: &str = concat!(
+    r#"{"level":"info","ts":1699999999.5,"msg":"serving"}"#,
+    "\n",
+    r#"{"ts":1700000000.25,"request":{"uri":"/a","at_ms":0},"size":10,"headers":{"Content-Length":["10"]}}"#,
+    "\n",
+    r#"{"ts":1700000001.25,"request":{"uri":"/b","at_ms":1000},"size":2000,"headers":{"Content-Length":["2000"]}}"#,
+    "\n",
+    r#"{"ts":1700000002.25,"request":{"uri":null}}"#,
+    "\n",
+    r#"{"ts":1700000003.25,"request":{"uri":"/a","at_ms":3000},"size":10,"headers":{"Content-Length":["10"]}}"#,
+    "\n",
+);
 const SIZES: Option<[u64; 3]> = Some([10, 2000, 10]);
 const SECONDS: Option<[u64; 3]> = Some([0, 1, 3]);
 
@@ -60,6 +80,7 @@ fn changes_nothing<T: AsRef<[u8]>>(save: impl Fn(&str) -> T) {
         ("/a 10\n/b 2000\n/a 10\n", SIZES, None),
         (TABLE, SIZES, SECONDS),
         (LOG, None, SECONDS),
+        (JSON, SIZES, SECONDS),
     ];
     for (clean, sizes, seconds) in samples {
         assert_eq!(
@@ -231,6 +252,174 @@ fn a_log_has_sizes_only_on_request() {
     reads_as(LOG, "--size bytes", Some([10, 2000, 0]), SECONDS);
 }
 
+/// The three requests of every sample, as lines of a log.
+fn log(line: impl Fn(&str, u64, u64) -> String) -> String {
+    [("a", 0, 10), ("b", 1, 2000), ("a", 3, 10)]
+        .map(|(name, second, size)| line(name, second, size) + "\n")
+        .concat()
+}
+
+#[test]
+fn virtual_hosts_are_kept_apart_unless_the_key_is_the_path() {
+    for prefix in [
+        "@.example:443 10.0.0.1 - -",
+        "@.example 10.0.0.1 - jo doe",
+        "@ ::1 - -",
+        "old.log:@.example:80 10.0.0.1 - -",
+        "Jan 31 09:30:00 web httpd[7]: @.example:80 10.0.0.1 - -",
+    ] {
+        let log = log(|name, second, size| {
+            let prefix = prefix.replace('@', name);
+            format!("{prefix} [31/Jan/2024:09:30:0{second} +0000] \"GET / HTTP/1.1\" 200 {size}")
+        });
+        reads_as(&log, "--size bytes", SIZES, SECONDS);
+        let merged = read(&log, "--key path").unwrap();
+        assert!(merged.iter().all(|request| request.key == KeyId(0)));
+    }
+}
+
+#[test]
+fn what_else_comes_before_the_client_is_no_host() {
+    for prefix in [
+        "10.0.0.@, 10.0.0.9 - -",
+        "10.0.0.@ 10.0.0.9 - -",
+        "Jan 31 09:30:00 web nginx[@]: 10.0.0.1 - -",
+        "2024-01-31T09:30:0@.5Z 10.0.0.1 - -",
+        "09:30:0@ 10.0.0.1 - -",
+        "web-@ | 10.0.0.1 - -",
+        "10.0.0.1 - jo@ doe",
+    ] {
+        let log = log(|name, second, _| {
+            let prefix = prefix.replace('@', &second.to_string());
+            format!(
+                "{prefix} [2024-01-31T09:30:0{second}Z] \"GET /{name} HTTP/1.1\" 304 - 1 2 3 4 \"-\""
+            )
+        });
+        reads_as(&log, "--size bytes", Some([0; 3]), SECONDS);
+    }
+}
+
+#[test]
+fn envoys_size_is_the_bytes_sent_and_its_hosts_are_kept_apart() {
+    let envoy = |flags: &str, end: &str| {
+        log(|name, second, size| {
+            format!(
+                "[2024-01-31T09:30:0{second}.310Z] \"GET / HTTP/2\" 200 {flags} 154 {size} 226 - \
+                 \"-\" \"curl 8\" \"id{second}\" \"{name}.example\" \"10.0.2.{second}:80\"{end}"
+            )
+        })
+    };
+    for log in [
+        envoy("-", ""),
+        envoy("UF,URX", ""),
+        envoy(
+            "- via_upstream - \"-\"",
+            " outbound|80 10.0.0.1:4 - default",
+        ),
+    ] {
+        reads_as(&log, "--size bytes", SIZES, SECONDS);
+    }
+    let custom = log(|name, second, size| {
+        format!("[2024-01-31T09:30:0{second}Z] \"GET /{name} HTTP/2\" 200 - {size}")
+    });
+    reads_as(&custom, "", None, SECONDS);
+    refuses(custom, "--size bytes", &["line 1", "bytes sent", "--size"]);
+}
+
+#[test]
+fn json_fields_are_chosen_by_path_and_other_events_are_skipped() {
+    reads_as(CADDY, "--key request.uri", None, SECONDS);
+    reads_as(
+        CADDY,
+        "--key request.uri --size size --time none",
+        SIZES,
+        None,
+    );
+    let nested = "--key Request.URI --size headers.content-length.0 --time request.at_ms";
+    reads_as(CADDY, nested, SIZES, SECONDS);
+    let notes = reader(Cursor::new(CADDY), nested).unwrap().notes;
+    assert_eq!(
+        notes,
+        ["lines with no \"request.uri\" are not read as requests, such as line 1"]
+    );
+    let dotted = log(|name, second, _| {
+        format!(r#"{{"@timestamp":"2024-01-31T09:30:0{second}Z","url.path":"{name}"}}"#)
+    });
+    reads_as(&dotted, "--key url.path", None, SECONDS);
+}
+
+#[test]
+fn long_json_numbers_stay_different_keys() {
+    let long = log(|_, _, size| format!(r#"{{"key":1{size:030}}}"#));
+    reads_as(&long, "", None, None);
+}
+
+#[test]
+fn unclear_or_damaged_json_is_refused_with_the_fix() {
+    refuses(CADDY, "", &["give --key one of \"request.uri\""]);
+    refuses(
+        CADDY,
+        "--key uri",
+        &["named \"uri\"", "one of \"request.uri\""],
+    );
+    refuses(CADDY, "--key 2", &["no numbers"]);
+    refuses("{\"id\":1,\"ID\":2}", "--key id", &["several"]);
+    let cut = format!("{{\"key\":NaN}}\n{JSON}");
+    refuses(cut, "", &["line 1", "not one whole JSON object"]);
+    let fenced = format!("```json\n{JSON}```\n");
+    refuses(
+        fenced,
+        "--key key",
+        &["line 5", "not one whole JSON object"],
+    );
+    let after = |line| format!("{JSON}{line}\n");
+    refuses(
+        after("{\"key\":\"/a"),
+        "",
+        &["line 4", "not one whole JSON object"],
+    );
+    refuses(after("{\"key\":1}"), "", &["line 4", "no \"size\""]);
+    refuses(after("{\"key\":1,\"size\":1}"), "", &["line 4", "no time"]);
+    for whole in [
+        "[\n{\"key\":1},\n{\"key\":2}\n]\n",
+        "[{\"key\":1}]",
+        "{\n\"key\":1\n}",
+    ] {
+        refuses(whole, "", &["line 1", "jq -c"]);
+    }
+}
+
+#[test]
+fn a_size_may_have_an_exponent() {
+    for (text, size) in [
+        ("1.200E+03", 1_200),
+        ("1,2E+03", 1_200),
+        ("1.234e3", 1_234),
+        ("1E+06", 1_000_000),
+        ("120.0E-1", 12),
+        ("0.000E+00", 0),
+    ] {
+        let read = read(format!("key;size\na;{text}\n"), "").unwrap();
+        assert_eq!(read[0].size, Some(size), "{text}");
+    }
+    for text in ["1.2345E+03", "1.0E-03", "1.0E+20", "1.0E+999", "E+03"] {
+        refuses(
+            format!("key;size\na;{text}\n"),
+            "",
+            &["line 2", "whole number"],
+        );
+    }
+}
+
+#[test]
+fn a_time_with_an_exponent_needs_all_its_digits() {
+    let exact = ["1.700000000E+09", "1.700000001E+09", "1.700000003E+09"];
+    reads_as(&timed(exact), "", None, SECONDS);
+    let rounded = timed(["1.70E+09"; 3]);
+    refuses(&rounded, "--time time", &["line 2", "lost its last digits"]);
+    reads_as(&rounded, "", None, None);
+}
+
 #[test]
 fn times_are_read_in_every_common_spelling() {
     for times in [
@@ -311,7 +500,6 @@ fn an_unclear_key_column_is_refused() {
     );
     refuses("1700000000 7\n1700000001 8\n", "", &["line 1", "--key"]);
     refuses("a 1700000000\nb 1700000001\n", "", &["line 1", "--key"]);
-    refuses("{\"key\":1}\n{\"key\":2}\n", "", &["line 1", "JSON"]);
     refuses(
         TABLE,
         "--key page",

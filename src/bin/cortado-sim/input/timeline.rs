@@ -85,6 +85,11 @@ impl Timeline {
     }
 
     fn parse(&self, text: &[u8]) -> Result<(Notation, i128), Fault> {
+        if text.is_empty() {
+            return Err(Fault::new(
+                "the request has no time; add it, or ignore times with --time none",
+            ));
+        }
         let Some(number) = Number::parse(text) else {
             let date = Date::parse(text).ok_or_else(|| {
                 bad(
@@ -99,6 +104,9 @@ impl Timeline {
                 date.nanoseconds,
             ));
         };
+        if number.is_rounded {
+            return Err(bad(text, "may have lost its last digits; write them all"));
+        }
         let count = |unit| Ok((Notation::Count(unit), scaled(number, unit)));
         match (self.stated_unit, epoch_unit(number)) {
             (Some(unit), _) => count(unit),
