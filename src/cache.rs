@@ -122,6 +122,22 @@ where
             .peek(self.hash(&key), |stored| key.matches(stored))
     }
 
+    /// Whether [`get_if_present`](Self::get_if_present) would give a value. It clones nothing, and
+    /// does not count as an access or in the stats.
+    ///
+    /// ```
+    /// let cache = cortado::Cache::<String, u32>::builder().max_capacity(10).build()?;
+    /// cache.insert("tea".to_owned(), 3);
+    /// assert!(cache.contains_key("tea"));
+    /// assert!(!cache.contains_key("milk"));
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
+    #[doc(alias = "containsKey")]
+    pub fn contains_key<M>(&self, key: impl Key<K, M>) -> bool {
+        self.core()
+            .contains_key(self.hash(&key), |stored| key.matches(stored))
+    }
+
     /// Stores a value. A load of the key that is already running will not overwrite it.
     #[inline]
     pub fn insert(&self, key: K, value: V) {
@@ -129,6 +145,7 @@ where
     }
 
     /// Stores a value unless the key has a live one, which it then returns and leaves as it is.
+    /// That counts as an access, though not in the stats.
     ///
     /// ```
     /// # let cache = cortado::Cache::<&str, u32>::builder().max_capacity(10).build()?;
@@ -143,7 +160,7 @@ where
     /// Changes a key atomically, from its present value, and returns its value afterwards.
     ///
     /// `decide` runs with no lock held, and runs again if the key may have changed. If it panics,
-    /// the key is invalidated.
+    /// the key is invalidated. Keeping a value counts as an access, though not in the stats.
     ///
     /// ```
     /// use cortado::{Cache, Op};

@@ -8,6 +8,9 @@ use std::time::Duration;
 /// no lock held. `after_update` runs again if another write to the key comes between its call and
 /// the store. If only writes matter, [`expire_after`](crate::Builder::expire_after) takes a closure.
 ///
+/// A fixed lifetime on the same cache runs beside this one, and the earliest deadline wins.
+/// `remaining` is what is left of this one alone.
+///
 /// ```
 /// use cortado::{Cache, Expiry};
 /// use std::time::Duration;
@@ -38,7 +41,8 @@ pub trait Expiry<K, V>: Send + Sync + 'static {
         self.after_create(key, value)
     }
 
-    /// The time left after a hit. By default it does not change.
+    /// The time left after a hit, or after an `insert_if_absent` or `compute` that keeps the value.
+    /// By default it does not change.
     fn after_read(&self, key: &K, value: &V, remaining: Duration) -> Duration {
         let _ = (key, value);
         remaining

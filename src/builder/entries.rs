@@ -26,7 +26,11 @@ impl<K, V, H, S> Builder<K, V, H, S> {
         self
     }
 
-    /// Gives each entry its own lifetime, from each write. It excludes the other expiry options.
+    /// Gives each entry its own lifetime, from each write.
+    ///
+    /// [`expire_after_write`](Self::expire_after_write) and
+    /// [`expire_after_access`](Self::expire_after_access) still apply, and the earliest deadline
+    /// wins. It excludes [`expiry`](Self::expiry).
     ///
     /// ```
     /// # use std::time::Duration;
@@ -45,8 +49,12 @@ impl<K, V, H, S> Builder<K, V, H, S> {
         self
     }
 
-    /// Sets each entry's lifetime when it is created, updated and read. It excludes the other
-    /// expiry options. The cache then keeps a second copy of each key, to show at each hit.
+    /// Sets each entry's lifetime when it is created, updated and read. The cache then keeps a
+    /// second copy of each key, to show at each hit.
+    ///
+    /// [`expire_after_write`](Self::expire_after_write) and
+    /// [`expire_after_access`](Self::expire_after_access) still apply, and the earliest deadline
+    /// wins. It excludes [`expire_after`](Self::expire_after).
     pub fn expiry(mut self, expiry: impl Expiry<K, V>) -> Self {
         self.hooks.rules.expiry = Some(Box::new(expiry));
         self

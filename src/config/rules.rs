@@ -41,15 +41,9 @@ impl Config {
     fn check_conflicts(&self, code: InCode, problems: &mut Vec<String>) {
         let expire_after = ("expire_after", code.expire_after);
         let expiry = ("expiry", code.expiry);
-        let after_write = ("expire_after_write", self.expire_after_write.is_some());
-        let after_access = ("expire_after_access", self.expire_after_access.is_some());
         let refresh = ("refresh_after_write", self.refresh_after_write.is_some());
         for ((one, has_one), (other, has_other)) in [
             (expire_after, expiry),
-            (expire_after, after_write),
-            (expire_after, after_access),
-            (expiry, after_write),
-            (expiry, after_access),
             (("refresh_after", code.refresh_after), refresh),
         ] {
             if has_one && has_other {

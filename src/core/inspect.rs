@@ -42,6 +42,14 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         self.store.read(hash, state).unwrap_or_default()
     }
 
+    pub(crate) fn contains_key(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> bool {
+        let now = self.now();
+        let found = self.store.view(hash, |table| {
+            table.find(hash, is).map(|entry| self.serves(&entry, now))
+        });
+        found == Some(true)
+    }
+
     /// Every key, copied a stripe at a time.
     pub(crate) fn keys(&self) -> impl Iterator<Item = (KeyHash, Contained<K>)> {
         let copy = |index| {

@@ -2,8 +2,8 @@
 
 use super::state::Core;
 use crate::panics::discard;
-use crate::store::{EntryRef, Stripe, Table};
-use crate::types::{CacheKey, CacheValue, EntryMeta, KeyHash, Nanos, Tick};
+use crate::store::{EntryRef, Stripe, Table, Version};
+use crate::types::{CacheKey, CacheValue, Deadlines, EntryMeta, KeyHash, Nanos, Tick};
 
 /// How a hit's value stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -119,7 +119,8 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
     fn touch(&self, entry: &EntryRef<'_, K, V>, now: Tick) -> Option<bool> {
         let deadlines = Some(entry.meta().deadlines).filter(|deadlines| deadlines.is_live(now))?;
         let idle = self.store.lifetimes().durations().idle;
-        if idle != Nanos::FOREVER {
+        // With an `Expiry`, the idle time is renewed once that has answered.
+        if idle != Nanos::FOREVER && self.rules.expiry.is_none() {
             entry.postpone(deadlines.latest_expiry.min(now + idle));
         }
         Some(now >= deadlines.refresh)
@@ -136,40 +137,79 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
             (entry.answer(), entry.shared_key(), entry.version(), now)
         };
         let ((mut answer, key, version, read_at), freshness) = self.hit_timed(hash, &is, take)?;
-        if let Some((key, expiry)) = key.as_ref().zip(self.rules.expiry_of(&answer.value)) {
-            // Read after the deadline, so that another hit's extension does not look like too much.
-            let now = self.now();
-            let remaining = answer.meta.deadlines.remaining(now);
-            let wanted = expiry.after_read(key, &answer.value, remaining);
-            let expires = now + wanted.into();
-            let is_same = |entry: &EntryRef<'_, K, V>| {
-                entry.version().resembles(version)
-                    && entry.meta().deadlines.written == answer.meta.deadlines.written
-            };
-            if wanted > remaining {
-                self.store.view(hash, |table| {
-                    let entry = table.find(hash, &is).filter(is_same)?;
-                    entry.postpone(expires.min(entry.validity().0.limit()));
-                    Some(())
-                });
-            } else if wanted < remaining {
-                self.store.write(hash, |txn| {
-                    let bucket = txn.table().find(hash, &is).filter(is_same)?.bucket();
-                    txn.retime(bucket, |meta, _| {
-                        meta.deadlines.expires = expires.min(meta.deadlines.expires)
-                    });
-                    Some(())
-                });
-            }
-            if wanted != remaining {
-                answer.meta.deadlines.expires = expires;
-            }
+        if let Some(key) = &key {
+            let deadlines = answer.meta.deadlines;
+            answer.meta.deadlines =
+                self.after_read(hash, is, (key, &answer.value), version, deadlines);
         }
         discard(key);
         Some((
             (answer.value, D::of(|| answer.meta, Some(read_at))),
             freshness,
         ))
+    }
+
+    /// Notes a use by a write that found this value and kept it. It is a hit in all but the stats.
+    pub(super) fn record_use(&self, hash: KeyHash, key: &K, value: &V, version: Version) {
+        let (now, is) = (self.now(), |stored: &K| stored == key);
+        let used = self.store.record_use(hash, |table| {
+            let entry = (table.find(hash, is))
+                .filter(|entry| entry.version().resembles(version) && self.trusts(entry, now))?;
+            self.touch(&entry, now)?;
+            let deadlines = entry.meta().deadlines;
+            Some((entry.without_bucket(), deadlines))
+        });
+        if let Some(deadlines) = used.filter(|_| self.rules.expiry.is_some()) {
+            self.after_read(hash, is, (key, value), version, deadlines);
+        }
+    }
+
+    /// Asks the `Expiry` about an entry that had `old` when it was used, and moves its deadlines.
+    fn after_read(
+        &self,
+        hash: KeyHash,
+        is: impl Fn(&K) -> bool,
+        (key, value): (&K, &V),
+        version: Version,
+        old: Deadlines,
+    ) -> Deadlines {
+        // Read after the deadline, so that another hit's extension does not look like too much.
+        let now = self.now();
+        let remaining = old.own_remaining(now);
+        let wanted = (self.rules.expiry_of(value))
+            .map_or(remaining, |expiry| expiry.after_read(key, value, remaining));
+        let chosen = match wanted == remaining {
+            true => old.own_expiry,
+            false => now + wanted.into(),
+        };
+        let idle_until = now + self.store.lifetimes().durations().idle;
+        let new = old.after_use(chosen, idle_until);
+        let is_same = |entry: &EntryRef<'_, K, V>| {
+            entry.version().resembles(version) && entry.meta().deadlines.written == old.written
+        };
+        if wanted < remaining {
+            self.store.write(hash, |txn| {
+                let bucket = txn.table().find(hash, &is).filter(is_same)?.bucket();
+                txn.retime(bucket, |EntryMeta { deadlines, .. }, _| {
+                    *deadlines = deadlines.after_use(chosen.min(deadlines.own_expiry), idle_until);
+                });
+                Some(())
+            });
+        } else if wanted > remaining || new.expires > old.expires {
+            self.store.view(hash, |table| {
+                let entry = table.find(hash, &is).filter(is_same)?;
+                // Another hit may have shortened the lifetime since, which only a longer one undoes.
+                let mut current = entry.meta().deadlines;
+                if wanted > remaining {
+                    entry.postpone_own(chosen);
+                    current.own_expiry = current.own_expiry.max(chosen);
+                }
+                let expires = current.after_use(current.own_expiry, idle_until).expires;
+                entry.postpone(expires.min(entry.validity().0.limit()));
+                Some(())
+            });
+        }
+        new
     }
 
     #[inline]

@@ -97,11 +97,12 @@ impl<K: CacheKey, V: CacheValue> Rules<K, V> {
 
     /// The lifetime that a value would have as a new entry, before jitter.
     pub(crate) fn lifetime_of(&self, lifetimes: &Lifetimes, key: &K, value: &V) -> Nanos {
+        let fixed = lifetimes.durations().lifetime;
         match (&self.expiry, &self.expire_after) {
             _ if self.is_not_found(value) => lifetimes.not_found(),
-            (Some(expiry), _) => expiry.after_create(key, value).into(),
-            (_, Some(rule)) => rule(key, value).into(),
-            _ => lifetimes.durations().lifetime,
+            (Some(expiry), _) => fixed.min(expiry.after_create(key, value).into()),
+            (_, Some(rule)) => fixed.min(rule(key, value).into()),
+            _ => fixed,
         }
     }
 
@@ -131,29 +132,31 @@ impl<K: CacheKey, V: CacheValue> Rules<K, V> {
         });
         let left = old
             .filter(|(_, old)| old.is_live(now))
-            .map(|(_, old)| old.remaining(now));
-        let lifetime = match expiry.zip(left) {
-            Some((expiry, left)) => expiry.after_update(key, value, left).into(),
-            None => self.lifetime_of(lifetimes, key, value),
-        };
-        // One share for all three, so that a refresh still comes before the expiry.
+            .map(|(_, old)| old.own_remaining(now));
+        // Reads may move what an `Expiry` gives, so it is kept apart from the fixed lifetime.
+        let own = expiry.map(|expiry| match left {
+            Some(left) => Nanos::from(expiry.after_update(key, value, left)),
+            None => expiry.after_create(key, value).into(),
+        });
+        if own.is_none() {
+            durations.lifetime = self.lifetime_of(lifetimes, key, value);
+        }
+        // One share for all, so that a refresh still comes before the expiry.
         let share = lifetimes.jitter() * hash.random_share(salt ^ now.0);
-        // A deadline that is merely kept has had its jitter.
-        let is_kept = left.map(Nanos::from) == Some(lifetime);
         let durations = Durations {
-            lifetime: if is_kept {
-                lifetime
-            } else {
-                lifetime.shortened(share)
-            },
+            lifetime: durations.lifetime.shortened(share),
             idle: durations.idle.shortened(share),
             refresh: durations.refresh.shortened(share),
         };
+        let mut deadlines = durations.starting(now);
+        if let Some(own) = own {
+            // A deadline that is merely kept has had its jitter.
+            let is_kept = left.map(Nanos::from) == Some(own);
+            deadlines.own_expiry = now + if is_kept { own } else { own.shortened(share) };
+            deadlines.expires = deadlines.expires.min(deadlines.own_expiry);
+        }
         let entry = NewEntry {
-            meta: EntryMeta {
-                weight,
-                deadlines: durations.starting(now),
-            },
+            meta: EntryMeta { weight, deadlines },
             tags,
             validity: Validity::since(now),
             now,
@@ -172,11 +175,11 @@ impl<K: CacheKey, V: CacheValue> Rules<K, V> {
             _ => Tick(moment.0.saturating_sub(by.0)),
         };
         // Reads may have renewed what an `Expiry` gave, which only the saved deadline knows.
-        let (since_write, since_use) = match self.expiry {
-            Some(_) => (Nanos(0), Nanos(0)),
-            None => (age.since_write, age.since_use),
+        let since_use = match self.expiry {
+            Some(_) => Nanos(0),
+            None => age.since_use,
         };
-        let latest_expiry = earlier(fresh.latest_expiry, since_write);
+        let latest_expiry = earlier(fresh.latest_expiry, age.since_write);
         let can_expire = fresh.expires != Tick::NEVER || self.expiry.is_some();
         let saved = age.remaining.filter(|_| can_expire);
         let saved = saved.map_or(Tick::NEVER, |remaining| now + remaining);
@@ -186,6 +189,7 @@ impl<K: CacheKey, V: CacheValue> Rules<K, V> {
                 .min(latest_expiry)
                 .min(saved),
             latest_expiry,
+            own_expiry: fresh.own_expiry.min(saved),
             refresh: earlier(fresh.refresh, age.since_write),
         }
     }

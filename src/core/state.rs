@@ -83,6 +83,8 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
             initial_capacity: config.initial_capacity.unwrap_or(0),
             layout: Layout {
                 deadlines: is_timed,
+                own_expiries: rules.expiry.is_some()
+                    && (config.expire_after_write.or(config.expire_after_access)).is_some(),
                 validities: coherence.has_peers(),
                 ..rules.layout()
             },

@@ -191,8 +191,10 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
     pub(crate) fn insert_if_absent(&self, hash: KeyHash, key: K, value: V) -> Option<V> {
         let (key, mut value) = (Contained::new(key), Contained::new(value));
         loop {
-            if let Some((_, present)) = self.value_in(Scope::Served, hash, &key) {
-                return Some(present);
+            if let Some((version, present)) = self.value_in(Scope::Served, hash, &key) {
+                let present = Contained::new(present);
+                self.record_use(hash, &key, &present, version);
+                return Some(present.into_inner());
             }
             self.before_write(Change::Key(&key));
             value = self.put_if(hash, &key, value.into_inner(), |stripe| {
@@ -218,6 +220,9 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
             });
             let (copy, op) = decided.unwrap_or_else(|panic| self.fail_write(hash, &key, panic));
             if matches!(op, Op::Keep) {
+                if let Some((version, old)) = version.zip((*old).as_ref()) {
+                    self.record_use(hash, &key, old, version);
+                }
                 return old.into_inner();
             }
             self.before_write(Change::Key(&key));

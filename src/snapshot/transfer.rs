@@ -35,10 +35,15 @@ pub(super) fn export<K: CacheKey, V: CacheValue>(
     let copy = move |entry: EntryRef<'_, K, V>, queue| {
         let deadlines = entry.meta().deadlines;
         let since_write = now.since(deadlines.written);
-        let remaining = deadlines.expires.remaining(now).map(Nanos::from);
         let idle = idle_limit
-            .zip(remaining)
+            .zip(deadlines.expires.remaining(now).map(Nanos::from))
             .map(|(limit, left)| Nanos(limit.0.saturating_sub(left.0)));
+        // Reads go on renewing the idle time after a restore, up to what the `Expiry` gave.
+        let ends = match core.rules().expiry {
+            Some(_) => deadlines.own_expiry.min(deadlines.latest_expiry),
+            None => deadlines.expires,
+        };
+        let remaining = ends.remaining(now).map(Nanos::from);
         let trusted = core
             .coherence()
             .trusted_until(entry.validity())
@@ -118,6 +123,12 @@ impl<'a, K: CacheKey, V: CacheValue> Import<'a, K, V> {
         let elapsed = Nanos(self.downtime.0.saturating_add(now.since(self.began).0));
         let age = saved.age.after(elapsed);
         entry.meta.deadlines = core.rules().backdate(entry.meta.deadlines, age);
+        // With an `Expiry`, neither that nor the saved deadline allows for the time since its use.
+        let idle = core.store().lifetimes().durations().idle;
+        if idle != Nanos::FOREVER {
+            let idle_until = now + Nanos(idle.0.saturating_sub(age.since_use.0));
+            entry.meta.deadlines.expires = entry.meta.deadlines.expires.min(idle_until);
+        }
         // Nobody heard the invalidations since the save.
         entry.validity = core
             .coherence()

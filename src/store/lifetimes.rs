@@ -21,6 +21,7 @@ impl Durations {
             written: now,
             expires: latest_expiry.min(now + self.idle),
             latest_expiry,
+            own_expiry: latest_expiry,
             refresh: now + self.refresh,
         }
     }

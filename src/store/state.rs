@@ -202,6 +202,26 @@ impl<K, V> Store<K, V> {
         Some((taken, found, is_marked))
     }
 
+    /// Tells the policy of a use of the entry that `find` gives, and counts no hit.
+    pub(crate) fn record_use<D>(
+        &self,
+        hash: KeyHash,
+        find: impl FnOnce(&Table<K, V>) -> Option<(EntryRef<'_, K, V, ()>, D)>,
+    ) -> Option<D> {
+        let (local, stripe) = (self.local(), self.stripes.index(hash));
+        let (found, is_full) = self.stripes.view(local.row, stripe, |table| {
+            let (entry, found) = find(table)?;
+            Some((
+                found,
+                self.shards.record_hit(stripe, entry.stamp(), entry.slot()),
+            ))
+        })?;
+        if is_full {
+            self.after_hit(local, AfterHit::Drain(stripe));
+        }
+        Some(found)
+    }
+
     #[inline(never)]
     fn record_hit(
         &self,

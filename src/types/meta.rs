@@ -22,6 +22,9 @@ pub(crate) struct Deadlines {
     pub(crate) expires: Tick,
     /// The latest that reads can put `expires` off to.
     pub(crate) latest_expiry: Tick,
+    /// The end of the lifetime that an `Expiry` chose, which a fixed lifetime may come before.
+    /// It means nothing in a cache without one.
+    pub(crate) own_expiry: Tick,
     pub(crate) refresh: Tick,
 }
 
@@ -31,6 +34,7 @@ impl Deadlines {
         written: Tick::ZERO,
         expires: Tick::NEVER,
         latest_expiry: Tick::NEVER,
+        own_expiry: Tick::NEVER,
         refresh: Tick::NEVER,
     };
 
@@ -53,8 +57,18 @@ impl Deadlines {
     }
 
     /// The time left, as an `Expiry` is told it.
-    pub(crate) fn remaining(&self, now: Tick) -> Duration {
-        self.expires.remaining(now).unwrap_or(Duration::MAX)
+    pub(crate) fn own_remaining(&self, now: Tick) -> Duration {
+        self.own_expiry.remaining(now).unwrap_or(Duration::MAX)
+    }
+
+    /// The deadlines after a use at which an `Expiry` chose `own_expiry`. The earliest wins.
+    pub(crate) fn after_use(self, own_expiry: Tick, idle_until: Tick) -> Self {
+        let fixed = self.expires.max(idle_until).min(self.latest_expiry);
+        Self {
+            expires: fixed.min(own_expiry),
+            own_expiry,
+            ..self
+        }
     }
 }
 

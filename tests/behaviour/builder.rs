@@ -51,21 +51,11 @@ fn one_error_names_every_fault() {
 }
 
 #[test]
-fn a_lifetime_per_entry_excludes_every_other_kind() {
-    let each = || {
-        let builder = Cache::<u64, u64>::builder().unbounded();
-        builder.expire_after(|_, _| YEAR)
-    };
+fn the_two_kinds_of_lifetime_per_entry_exclude_each_other() {
+    let builder = Cache::<u64, u64>::builder().unbounded();
+    let builder = builder.expire_after(|_, _| YEAR);
     assert_names(
-        each().expire_after_write(YEAR).build(),
-        &["expire_after_write"],
-    );
-    assert_names(
-        each().expire_after_access(YEAR).build(),
-        &["expire_after_access"],
-    );
-    assert_names(
-        each().expiry(crate::lifetimes::Budget).build(),
+        builder.expiry(crate::lifetimes::Budget).build(),
         &["expire_after", "expiry"],
     );
 }

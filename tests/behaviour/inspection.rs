@@ -136,3 +136,28 @@ fn a_standard_hasher_finds_borrowed_keys() {
         Some(1)
     );
 }
+
+#[test]
+fn contains_key_clones_nothing_and_is_no_use() {
+    struct Unique;
+    impl Clone for Unique {
+        fn clone(&self) -> Self {
+            panic!("the value was cloned")
+        }
+    }
+    let clock = Clock::manual();
+    let builder = Cache::<u64, Unique>::builder()
+        .max_capacity(2)
+        .clock(clock.clone());
+    let builder = builder.eviction_policy(EvictionPolicy::Lru);
+    let cache = builder.expire_after_access(secs(10)).build().unwrap();
+    (0..2).for_each(|key| cache.insert(key, Unique));
+    clock.advance(secs(6));
+    assert!(cache.contains_key(0));
+    cache.insert(2, Unique);
+    let present = || [0, 1, 2].map(|key| cache.contains_key(key));
+    assert_eq!(present(), [false, true, true]);
+    clock.advance(secs(4));
+    assert_eq!(present(), [false, false, true]);
+    assert_eq!((cache.stats().hits, cache.stats().misses), (0, 0));
+}

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cortado::RemovalCause::Expired;
-use cortado::{Cache, Clock, Expiry, Op, Reload};
+use cortado::{Cache, Clock, Config, Expiry, Op, Reload};
 
 use crate::origin::Origin;
 use crate::support::*;
@@ -173,4 +173,119 @@ async fn an_unchanged_reload_restarts_the_entrys_own_clocks_with_no_notice() {
         (secs(0), Some(secs(100)), 100)
     );
     assert_eq!(notices.take(), []);
+}
+
+type Write = fn(&Cache<u64, u64>, u64) -> Option<u64>;
+
+/// The writes that find a value and keep it.
+const KEEPS: [Write; 2] = [
+    |cache, key| cache.insert_if_absent(key, 0),
+    |cache, key| cache.compute(key, |_| Op::Keep),
+];
+
+#[test]
+fn a_write_that_keeps_a_value_renews_its_idle_time_and_is_no_hit() {
+    for keep in KEEPS {
+        let clock = Clock::manual();
+        let cache = roomy!(Cache, clock(clock.clone()), expire_after_access(secs(10)));
+        cache.insert(KEY, 1);
+        clock.advance(secs(6));
+        assert_eq!(keep(&cache, KEY), Some(1));
+        clock.advance(secs(6));
+        cache.run_maintenance();
+        assert_eq!(left(&cache, KEY), Some(secs(4)));
+        assert_eq!((cache.stats().hits, cache.stats().misses), (0, 0));
+    }
+}
+
+#[test]
+fn a_write_that_keeps_a_value_is_a_read_to_an_expiry() {
+    for keep in KEEPS {
+        let cache = roomy!(Cache, clock(Clock::manual()), expiry(Budget));
+        for key in [5, 500] {
+            cache.insert(key, 50);
+            keep(&cache, key);
+            assert_eq!(left(&cache, key), Some(secs(key)));
+        }
+    }
+}
+
+#[test]
+fn a_write_that_keeps_a_value_is_a_use_to_the_policy() {
+    for keep in KEEPS {
+        let cache = Cache::builder().max_capacity(2);
+        let cache = cache
+            .eviction_policy(cortado::EvictionPolicy::Lru)
+            .build()
+            .unwrap();
+        (0..2).for_each(|key| cache.insert(key, 1));
+        keep(&cache, 0);
+        cache.insert(2, 1);
+        assert_eq!(sorted(cache.iter()), [(0, 1), (2, 1)]);
+    }
+}
+
+#[test]
+fn g11_the_earliest_of_a_closures_lifetime_and_the_fixed_ones_wins() {
+    let clock = Clock::manual();
+    let cache = roomy!(
+        Cache,
+        clock(clock.clone()),
+        expire_after(|_, &value| secs(value)),
+        expire_after_write(secs(30)),
+        expire_after_access(secs(20))
+    );
+    let lives = [18, 25, 99];
+    lives.iter().for_each(|&life| cache.insert(life, life));
+    let all_left = || lives.map(|key| left(&cache, key).unwrap().as_secs());
+    assert_eq!(all_left(), [18, 20, 20]);
+    clock.advance(secs(15));
+    lives.iter().for_each(|&key| _ = cache.get_if_present(key));
+    assert_eq!(all_left(), [3, 10, 15]);
+}
+
+#[test]
+fn g11_no_read_takes_an_entry_past_the_fixed_lifetime_that_it_was_written_with() {
+    let clock = Clock::manual();
+    let cache = roomy!(
+        Cache,
+        clock(clock.clone()),
+        expiry(Budget),
+        expire_after_write(secs(30))
+    );
+    cache.insert(500, 10);
+    let mut longer = Config::default();
+    longer.expire_after_write = Some(secs(90));
+    cache.reconfigure(&longer).unwrap();
+    clock.advance(secs(5));
+    cache.get_if_present(500);
+    assert_eq!(left(&cache, 500), Some(secs(25)));
+    // The update keeps the 500 seconds that the read gave, and restarts the fixed lifetime.
+    cache.insert(500, 10);
+    assert_eq!(left(&cache, 500), Some(secs(90)));
+}
+
+#[test]
+fn not_found_replaces_both_an_expiry_and_the_fixed_lifetime_and_still_idles() {
+    struct Brief;
+    impl Expiry<u64, Option<u64>> for Brief {
+        fn after_create(&self, _: &u64, _: &Option<u64>) -> Duration {
+            secs(1)
+        }
+    }
+    let clock = Clock::manual();
+    let builder = Cache::builder()
+        .unbounded()
+        .clock(clock.clone())
+        .expiry(Brief);
+    let builder = builder
+        .expire_after_write(secs(2))
+        .expire_after_access(secs(10));
+    let cache = builder.expire_not_found_after(secs(20)).build().unwrap();
+    cache.insert(KEY, None);
+    for expected in [10, 8, 2] {
+        clock.advance(secs(6));
+        assert_eq!(cache.get_if_present(KEY), Some(None));
+        assert_eq!(cache.peek(KEY).unwrap().expires_in, Some(secs(expected)));
+    }
 }

@@ -101,6 +101,36 @@ fn a_deadline_that_a_read_moved_is_kept() {
     assert_eq!(times(&cache), [Some((55, Some(45))), Some((15, Some(2)))]);
 }
 
+struct Lasts(Duration);
+
+impl Expiry<u64, u64> for Lasts {
+    fn after_create(&self, _: &u64, _: &u64) -> Duration {
+        self.0
+    }
+}
+
+#[test]
+fn a_fixed_lifetime_beside_an_expiry_goes_on_from_the_write() {
+    let shelf = Shelf::of(&aged(|it| it.expiry(Lasts(secs(100)))));
+    let both = later()
+        .expiry(Lasts(secs(100)))
+        .expire_after_write(secs(20));
+    assert_eq!(
+        times(&shelf.warm(both, secs(5))),
+        [None, Some((15, Some(5)))]
+    );
+}
+
+#[test]
+fn idle_time_beside_an_expiry_goes_on_and_reads_renew_it_up_to_the_saved_lifetime() {
+    let both =
+        |it: Builder<u64, u64, ForCache>| it.expiry(Lasts(secs(100))).expire_after_access(secs(60));
+    let cache = Shelf::of(&aged(both)).warm(both(later()), secs(5));
+    assert_eq!(times(&cache), [Some((55, Some(5))), Some((15, Some(45)))]);
+    (0..2).for_each(|key| _ = cache.get_if_present(key));
+    assert_eq!(times(&cache), [Some((55, Some(45))), Some((15, Some(60)))]);
+}
+
 #[test]
 fn every_clock_can_hold_an_age_from_before_it_began() {
     let shelf = Shelf::of(&aged(|it| it));

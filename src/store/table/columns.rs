@@ -13,6 +13,8 @@ use crate::types::{Address, Deadlines, EntryMeta, Slot, Tags, Tick, Weight};
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Layout {
     pub(crate) deadlines: bool,
+    /// For an `Expiry` beside a fixed lifetime. Alone, its deadline is the entry's expiry.
+    pub(crate) own_expiries: bool,
     pub(crate) weights: bool,
     /// A second copy of each key, which a hit can show to a callback without allocating.
     pub(crate) shared_keys: bool,
@@ -39,6 +41,7 @@ pub(super) struct Columns<K> {
     shared_keys: Vec<Option<Arc<K>>>,
     tags: Option<Box<TagIndex>>,
     validities: Vec<Validity>,
+    own_expiries: Vec<AtomicU64>,
 }
 
 impl<K> Columns<K> {
@@ -53,6 +56,7 @@ impl<K> Columns<K> {
             shared_keys: Vec::new(),
             tags: layout.tags.then(Box::default),
             validities: Vec::new(),
+            own_expiries: Vec::new(),
         }
     }
 
@@ -79,15 +83,17 @@ impl<K> Columns<K> {
         let row = self.slots.row(slot);
         EntryMeta {
             weight: self.weights.get(row).copied().unwrap_or(Weight::ONE),
-            deadlines: self
-                .deadlines
-                .get(row)
-                .map_or(Deadlines::NONE, |stored| Deadlines {
+            deadlines: self.deadlines.get(row).map_or(Deadlines::NONE, |stored| {
+                let load = |cell: &AtomicU64| Tick(cell.load(Ordering::Relaxed));
+                let expires = load(&stored.expires);
+                Deadlines {
                     written: stored.written,
-                    expires: Tick(stored.expires.load(Ordering::Relaxed)),
+                    expires,
                     latest_expiry: stored.latest_expiry,
+                    own_expiry: self.own_expiries.get(row).map_or(expires, load),
                     refresh: stored.refresh,
-                }),
+                }
+            }),
         }
     }
 
@@ -95,6 +101,12 @@ impl<K> Columns<K> {
     pub(super) fn postpone(&self, slot: Slot, expires: Tick) {
         if let Some(stored) = self.deadlines.get(self.slots.row(slot)) {
             stored.expires.fetch_max(expires.0, Ordering::Relaxed);
+        }
+    }
+
+    pub(super) fn postpone_own(&self, slot: Slot, own_expiry: Tick) {
+        if let Some(stored) = self.own_expiries.get(self.slots.row(slot)) {
+            stored.fetch_max(own_expiry.0, Ordering::Relaxed);
         }
     }
 
@@ -118,6 +130,10 @@ impl<K> Columns<K> {
                 latest_expiry: meta.deadlines.latest_expiry,
             };
             set_cell(&mut self.deadlines, row, stored);
+        }
+        if self.layout.own_expiries {
+            let stored = AtomicU64::new(meta.deadlines.own_expiry.0);
+            set_cell(&mut self.own_expiries, row, stored);
         }
         if self.layout.weights {
             let old = set_cell(&mut self.weights, row, meta.weight).unwrap_or_default();
@@ -177,6 +193,7 @@ impl<K> Columns<K> {
         }
         let rows = self.slots.rows();
         cut(&mut self.deadlines, rows);
+        cut(&mut self.own_expiries, rows);
         cut(&mut self.weights, rows);
         cut(&mut self.shared_keys, rows);
         cut(&mut self.validities, rows);

@@ -133,6 +133,11 @@ impl<'a, K, V, B> EntryRef<'a, K, V, B> {
     pub(crate) fn postpone(&self, expires: Tick) {
         self.columns.postpone(self.slot(), expires);
     }
+
+    /// Puts off the deadline that an `Expiry` chose, where that is kept apart from the expiry.
+    pub(crate) fn postpone_own(&self, own_expiry: Tick) {
+        self.columns.postpone_own(self.slot(), own_expiry);
+    }
 }
 
 impl<K, V: Clone, B> EntryRef<'_, K, V, B> {

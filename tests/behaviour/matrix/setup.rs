@@ -68,6 +68,23 @@ pub enum Lifetime {
     WriteAndAccess(Duration, Duration),
     Closure(Rules),
     Trait(Rules),
+    /// With a lifetime from each write and one from each use, either of which may be endless.
+    ClosureAndFixed(Rules, Duration, Duration),
+    TraitAndFixed(Rules, Duration, Duration),
+}
+
+impl Lifetime {
+    /// The lifetimes from each write and from each use.
+    pub fn fixed(self) -> (Duration, Duration) {
+        match self {
+            Self::Never | Self::Closure(_) | Self::Trait(_) => (Duration::MAX, Duration::MAX),
+            Self::Write(time) => (time, Duration::MAX),
+            Self::Access(idle) => (Duration::MAX, idle),
+            Self::WriteAndAccess(time, idle)
+            | Self::ClosureAndFixed(_, time, idle)
+            | Self::TraitAndFixed(_, time, idle) => (time, idle),
+        }
+    }
 }
 
 /// Lifetimes per entry, in multiples of a unit. The key picks what updates and reads do.

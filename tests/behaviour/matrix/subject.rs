@@ -106,6 +106,14 @@ fn options<H>(builder: Options<H>, setup: Setup, clock: &Clock, notices: &Notice
             builder.expire_after(move |key, value| rules.after_create(key, value))
         }
         Lifetime::Trait(rules) => builder.expiry(rules),
+        Lifetime::ClosureAndFixed(rules, time, idle) => builder
+            .expire_after(move |key, value| rules.after_create(key, value))
+            .expire_after_write(time)
+            .expire_after_access(idle),
+        Lifetime::TraitAndFixed(rules, time, idle) => builder
+            .expiry(rules)
+            .expire_after_write(time)
+            .expire_after_access(idle),
     };
     match setup.listener {
         Listener::Removal => builder.removal_listener(notices.listener()),

@@ -18,6 +18,8 @@ struct Row {
     value: u64,
     written: Duration,
     expires: Duration,
+    /// The end of its lifetime per entry, whatever the fixed ones say.
+    own_expiry: Duration,
     refresh: Duration,
 }
 
@@ -104,38 +106,73 @@ impl Model {
     }
 
     pub fn get_if_present(&mut self, key: u64) -> Option<u64> {
-        let Some((value, age, left, _)) = self.peek(key) else {
-            self.counts.misses += 1;
-            return None;
+        let value = self.value(key);
+        match value {
+            Some(_) => self.counts.hits += 1,
+            None => self.counts.misses += 1,
+        }
+        self.touch(key);
+        value
+    }
+
+    /// A use of the key's live value, if it has one.
+    pub fn touch(&mut self, key: u64) {
+        let Some(row) = self.live(key) else {
+            return;
         };
-        self.counts.hits += 1;
-        let left = left.unwrap_or(NEVER);
-        let left = match self.setup.lifetime {
-            Lifetime::Never | Lifetime::Write(_) | Lifetime::Closure(_) => left,
-            Lifetime::Access(idle) => idle,
-            Lifetime::WriteAndAccess(time, idle) => idle.min(time - age),
-            Lifetime::Trait(rules) => rules.after_read(&key, &value, left),
-        };
-        self.rows.get_mut(&key)?.expires = self.now.saturating_add(left);
-        Some(value)
+        let mut own = self.own_left(row);
+        if let Lifetime::Trait(rules) | Lifetime::TraitAndFixed(rules, ..) = self.setup.lifetime {
+            own = rules.after_read(&key, &row.value, own);
+        }
+        let own_expiry = self.now.saturating_add(own);
+        let expires = self.earliest(own_expiry, row.written);
+        self.rows.insert(
+            key,
+            Row {
+                expires,
+                own_expiry,
+                ..*row
+            },
+        );
+    }
+
+    fn own_left(&self, row: &Row) -> Duration {
+        match row.own_expiry {
+            NEVER => NEVER,
+            end => end - self.now,
+        }
+    }
+
+    /// When a value that is used now expires.
+    fn earliest(&self, own_expiry: Duration, written: Duration) -> Duration {
+        let (time, idle) = self.setup.lifetime.fixed();
+        own_expiry
+            .min(written.saturating_add(time))
+            .min(self.now.saturating_add(idle))
     }
 
     /// The row for a value written now.
     fn row(&self, key: u64, value: u64) -> Row {
-        let left = self.live(key).map(|old| self.left(old).unwrap_or(NEVER));
-        let life = match (self.setup.lifetime, left) {
-            (Lifetime::Never, _) => NEVER,
-            (Lifetime::Write(time) | Lifetime::Access(time), _) => time,
-            (Lifetime::WriteAndAccess(time, idle), _) => time.min(idle),
-            (Lifetime::Trait(rules), Some(left)) => rules.after_update(&key, &value, left),
-            (Lifetime::Trait(rules) | Lifetime::Closure(rules), _) => {
-                rules.after_create(&key, &value)
+        use Lifetime::{Closure, ClosureAndFixed, Trait, TraitAndFixed};
+        let own = match (self.setup.lifetime, self.live(key)) {
+            (Trait(rules) | TraitAndFixed(rules, ..), Some(old)) => {
+                rules.after_update(&key, &value, self.own_left(old))
             }
+            (
+                Trait(rules)
+                | TraitAndFixed(rules, ..)
+                | Closure(rules)
+                | ClosureAndFixed(rules, ..),
+                _,
+            ) => rules.after_create(&key, &value),
+            _ => NEVER,
         };
+        let own_expiry = self.now.saturating_add(own);
         Row {
             value,
             written: self.now,
-            expires: self.now.saturating_add(life),
+            expires: self.earliest(own_expiry, self.now),
+            own_expiry,
             refresh: self.now.saturating_add(self.setup.refresh.age(value)),
         }
     }

@@ -71,7 +71,10 @@ impl Run {
             Step::InsertIfAbsent(key) => {
                 let (old, new) = (model.value(key), mint.value(key));
                 assert_eq!(cache.insert_if_absent(key, new), old);
-                model.write(key, old.map_or(Op::Put(new), |_| Op::Keep));
+                match old {
+                    Some(_) => model.touch(key),
+                    None => model.write(key, Op::Put(new)),
+                }
             }
             Step::Compute(key, op) => self.compute(key, mint.op(key, &op)),
             Step::Invalidate(key) => {
@@ -115,7 +118,10 @@ impl Run {
             _ => old,
         };
         assert_eq!(computed, expected);
-        self.model.write(key, op);
+        match op {
+            Op::Keep => self.model.touch(key),
+            op => self.model.write(key, op),
+        }
     }
 
     fn invalidate_if(&mut self, keys: &[u64]) {
@@ -206,6 +212,7 @@ impl Run {
             let entry = self.it.cache.peek(key);
             let seen = entry.map(|entry| (entry.value, entry.age, entry.expires_in, entry.weight));
             assert_eq!(seen, self.model.peek(key), "key {key}");
+            assert_eq!(self.it.cache.contains_key(key), seen.is_some(), "key {key}");
         }
         let mut listed: Vec<_> = self.it.cache.iter().collect();
         listed.sort_unstable();

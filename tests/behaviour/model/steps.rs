@@ -62,6 +62,14 @@ pub fn setups(handle: Handle) -> impl Strategy<Value = Setup> {
         (0..KEYS).prop_map(Bound::Entries),
         (0..3 * KEYS).prop_map(Bound::Weight),
     ];
+    let or_endless = |range| prop_oneof![3 => time(range), 1 => Just(Duration::MAX)];
+    let mixed = || {
+        (
+            time(1..9).prop_map(Rules),
+            or_endless(3..20),
+            or_endless(1..20),
+        )
+    };
     let lifetime = prop_oneof![
         1 => Just(Lifetime::Never),
         1 => time(3..20).prop_map(Lifetime::Write),
@@ -69,6 +77,8 @@ pub fn setups(handle: Handle) -> impl Strategy<Value = Setup> {
         1 => (time(3..20), time(0..20)).prop_map(|(a, b)| Lifetime::WriteAndAccess(a, b)),
         1 => time(1..9).prop_map(Rules).prop_map(Lifetime::Closure),
         3 => time(1..9).prop_map(Rules).prop_map(Lifetime::Trait),
+        1 => mixed().prop_map(|(rules, a, b)| Lifetime::ClosureAndFixed(rules, a, b)),
+        3 => mixed().prop_map(|(rules, a, b)| Lifetime::TraitAndFixed(rules, a, b)),
     ];
     let refresh = prop_oneof![
         Just(Refresh::Never),
