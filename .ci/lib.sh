@@ -79,6 +79,7 @@ need_package() {
 
 # unpack_package PACKAGE: puts its files under $SCRATCH/PACKAGE. Installing could start its server.
 unpack_package() {
+    [[ -d $SCRATCH/$1 ]] && return
     apt-get update -qq
     (cd "$SCRATCH" && apt-get download -qq -o APT::Sandbox::User=root "$1" && dpkg-deb --extract "$1"_*.deb "$1")
 }

@@ -37,6 +37,17 @@ step_catalog_config() {
     CATALOG_RATES_LOAD_TIMEOUT=soon catalog_refuses CATALOG_RATES_LOAD_TIMEOUT
 }
 
+# It shares the build of step_sim_tests.
+step_exporters() {
+    local metrics=$TARGET/tmp/collector.prom
+    rm -f "$metrics"
+    cargo test --all-features --test exporters
+    cargo test --all-features --doc exporters::
+    unpack_package prometheus
+    "$SCRATCH/prometheus/usr/bin/promtool" check metrics <"$metrics"
+    contains "$metrics" 'cortado_load_duration_seconds_bucket{cache="users",le="+Inf"}'
+}
+
 step_catalog_metrics() {
     build_catalog
     unpack_package prometheus

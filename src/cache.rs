@@ -402,8 +402,8 @@ impl<K, V, S> Cache<K, V, S> {
     /// Brings a named cache's metrics up to date, such as just before a scrape.
     ///
     /// An async cache's task does this every second or so; a cache with no task, when written to.
-    /// Needs the feature `metrics`.
-    #[cfg(feature = "metrics")]
+    /// Needs the feature `metrics` or `metrics-024`.
+    #[cfg(any(feature = "metrics", feature = "metrics-024"))]
     pub fn publish_metrics(&self) {
         self.core().publish_metrics();
     }

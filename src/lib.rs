@@ -44,6 +44,9 @@
 //! | --- | --- |
 //! | `anyhow` | [`Error::downcast_ref`] reaches through an `anyhow::Error` |
 //! | `metrics` | named caches report through the `metrics` facade |
+//! | `metrics-024` | the same, for applications on that crate's 0.24 |
+//! | `prometheus` | the `prometheus` module: a collector for that crate's registries |
+//! | `opentelemetry` | the `opentelemetry` module: instruments on a `Meter` |
 //! | `tracing` | loads have spans, and a failed refresh is a warning there instead of in `log` |
 //! | `quanta` | [`Clock::fast`] reads the processor's cycle counter |
 //! | `snapshot` | `Cache::save` and `Cache::restore`, for warm restarts |
@@ -55,6 +58,7 @@
 #![warn(missing_docs, missing_debug_implementations, unreachable_pub)]
 #![warn(clippy::exhaustive_enums, clippy::exhaustive_structs)]
 
+mod any_cache;
 mod async_cache;
 mod builder;
 mod cache;
@@ -64,6 +68,8 @@ mod config;
 mod core;
 mod error;
 mod expiry;
+#[cfg(any(feature = "opentelemetry", feature = "prometheus"))]
+mod exporters;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod hasher;
@@ -96,6 +102,7 @@ mod weak;
 /// The attribute that an implementation of [`Loader`] needs.
 pub use async_trait::async_trait;
 
+pub use self::any_cache::AnyCache;
 pub use self::async_cache::AsyncCache;
 pub use self::builder::Builder;
 pub use self::cache::Cache;
@@ -103,6 +110,12 @@ pub use self::clock::Clock;
 pub use self::config::{Config, ConfigError};
 pub use self::error::{Error, ErrorKind, LoadError, TryError};
 pub use self::expiry::Expiry;
+#[cfg(any(feature = "opentelemetry", feature = "prometheus"))]
+pub use self::exporters::ExportError;
+#[cfg(feature = "opentelemetry")]
+pub use self::exporters::opentelemetry;
+#[cfg(feature = "prometheus")]
+pub use self::exporters::prometheus;
 pub use self::hasher::DefaultHashBuilder;
 pub use self::invalidations::Invalidations;
 pub use self::key::Key;

@@ -62,7 +62,12 @@ macro_rules! tier_stats {
         }
 
         /// Each count's metric, help text and place in the stats.
-        #[cfg(feature = "metrics")]
+        #[cfg(any(
+            feature = "metrics",
+            feature = "metrics-024",
+            feature = "opentelemetry",
+            feature = "prometheus"
+        ))]
         pub(crate) const TIER_COUNTS: &[(&str, &str, fn(&TierStats) -> u64)] = &[$((
             concat!("cortado_redis_", stringify!($name), "_total"),
             $help.trim_ascii(),

@@ -95,7 +95,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
             sweep_interval: sweep.as_ref().map(|_| Sweep::<K, V>::INTERVAL),
         });
         let reporter = Reporter::new(&config, queue_stats, coherence.stats_source());
-        if reporter.metrics().is_some() {
+        if reporter.publishes() {
             // The first call starts the task.
             let _ = store.schedule().request(Job::PublishMetrics, Tick::ZERO);
         }

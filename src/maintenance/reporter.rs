@@ -69,16 +69,26 @@ impl Reporter {
         total
     }
 
-    /// Returns whether anything had changed.
-    pub(crate) fn publish<K, V>(&self, store: &Store<K, V>) -> bool {
-        let report = || Report {
+    /// What every series is read from.
+    pub(crate) fn report<K, V>(&self, store: &Store<K, V>) -> Report {
+        Report {
             stats: self.totals(store),
+            loads: self.metrics().map(Metrics::loads).unwrap_or_default(),
             entries: store.len(),
             weight: store.sum(|table| table.weight()),
             capacity: self.is_bounded.then(|| store.capacity().0),
-        };
+        }
+    }
+
+    /// Whether reports must be sent at intervals. Only the `metrics` facade cannot ask for one.
+    pub(crate) fn publishes(&self) -> bool {
+        cfg!(any(feature = "metrics", feature = "metrics-024")) && self.metrics.is_some()
+    }
+
+    /// Returns whether anything had changed.
+    pub(crate) fn publish<K, V>(&self, store: &Store<K, V>) -> bool {
         self.metrics()
-            .is_some_and(|metrics| metrics.publish(report))
+            .is_some_and(|metrics| metrics.publish(|| self.report(store)))
     }
 
     /// Publishes, and returns when to do so next.

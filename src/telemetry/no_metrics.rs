@@ -1,8 +1,8 @@
-//! Stands in for the metrics when their feature is off.
+//! Stands in for the metrics when all their features are off.
 
 use std::time::Duration;
 
-use super::report::{Ending, Report};
+use super::report::{ByOutcome, Ending, Report};
 
 pub(crate) enum Metrics {}
 
@@ -12,6 +12,10 @@ impl Metrics {
     }
 
     pub(crate) fn load_ended(&self, _: Ending, _: Duration) {
+        match *self {}
+    }
+
+    pub(crate) fn loads(&self) -> ByOutcome<u64> {
         match *self {}
     }
 

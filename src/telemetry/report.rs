@@ -3,10 +3,14 @@
 use crate::error::{ErrorKind, LoadError};
 use crate::stats::Stats;
 
+/// One `T` for each value of the `outcome` label.
+pub(crate) type ByOutcome<T> = [T; 5];
+
 /// A cache's state at one moment.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Report {
     pub(crate) stats: Stats,
+    pub(crate) loads: ByOutcome<u64>,
     pub(crate) entries: u64,
     pub(crate) weight: u64,
     pub(crate) capacity: Option<u64>,
@@ -21,15 +25,32 @@ impl Ending {
     pub(crate) fn of<T>(result: &Result<T, LoadError>) -> Self {
         Self(result.as_ref().err().map(|failure| failure.error.kind()))
     }
+}
 
-    #[cfg(any(feature = "metrics", feature = "tracing"))]
-    pub(super) fn label(self) -> &'static str {
+#[cfg(any(
+    feature = "metrics",
+    feature = "metrics-024",
+    feature = "opentelemetry",
+    feature = "prometheus",
+    feature = "tracing"
+))]
+impl Ending {
+    pub(super) const LABELS: ByOutcome<&str> =
+        ["success", "error", "timeout", "panic", "cancelled"];
+
+    /// Its place in a [`ByOutcome`].
+    pub(super) fn index(self) -> usize {
         match self.0 {
-            None => "success",
-            Some(ErrorKind::Timeout) => "timeout",
-            Some(ErrorKind::Panicked) => "panic",
-            Some(ErrorKind::Cancelled) => "cancelled",
-            Some(_) => "error",
+            None => 0,
+            Some(ErrorKind::Timeout) => 2,
+            Some(ErrorKind::Panicked) => 3,
+            Some(ErrorKind::Cancelled) => 4,
+            Some(_) => 1,
         }
+    }
+
+    #[cfg(any(feature = "metrics", feature = "metrics-024", feature = "tracing"))]
+    pub(super) fn label(self) -> &'static str {
+        Self::LABELS[self.index()]
     }
 }
