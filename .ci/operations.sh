@@ -42,7 +42,8 @@ step_exporters() {
     local metrics=$TARGET/tmp/collector.prom
     rm -f "$metrics"
     cargo test --all-features --test exporters
-    cargo test --all-features --doc exporters::
+    cargo run --all-features --example prometheus
+    cargo run --all-features --example opentelemetry
     unpack_package prometheus
     "$SCRATCH/prometheus/usr/bin/promtool" check metrics <"$metrics"
     contains "$metrics" 'cortado_load_duration_seconds_bucket{cache="users",le="+Inf"}'

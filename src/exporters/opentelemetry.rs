@@ -1,13 +1,7 @@
 //! Metrics for the [`opentelemetry`](https://docs.rs/opentelemetry/0.33) crate.
 //!
 //! ```
-//! use cortado::{AsyncCache, opentelemetry::Instruments};
-//!
-//! let users = AsyncCache::<u64, String>::builder().name("users").max_capacity(100).build()?;
-//! // After `set_meter_provider`: a meter from before it records nothing.
-//! let meter = opentelemetry::global::meter("cortado");
-//! Instruments::new(&meter, &[&users])?;
-//! # Ok::<(), Box<dyn std::error::Error>>(())
+#![doc = include_str!("../../examples/opentelemetry.rs")]
 //! ```
 
 use std::collections::HashMap;

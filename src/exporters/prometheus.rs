@@ -1,18 +1,7 @@
 //! Metrics for the [`prometheus`](https://docs.rs/prometheus/0.14) crate.
 //!
 //! ```
-//! use cortado::{AsyncCache, Cache, prometheus::Collector};
-//! use prometheus::{Registry, TextEncoder};
-//!
-//! let users = AsyncCache::<u64, String>::builder().name("users").max_capacity(100).build()?;
-//! let rates = Cache::<String, f64>::builder().name("rates").max_capacity(10).build()?;
-//! let registry = Registry::new();
-//! registry.register(Box::new(Collector::new(&[&users, &rates])?))?;
-//!
-//! users.get_if_present(7);
-//! let text = TextEncoder::new().encode_to_string(&registry.gather())?;
-//! assert!(text.contains(r#"cortado_misses_total{cache="users"} 1"#));
-//! # Ok::<(), Box<dyn std::error::Error>>(())
+#![doc = include_str!("../../examples/prometheus.rs")]
 //! ```
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
