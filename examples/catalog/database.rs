@@ -1,8 +1,8 @@
-//! The first origin: a table of products in SQLite or Postgres, through the same SQL.
+//! The first origin: tables of products and offers in SQLite or Postgres, through the same SQL.
 //!
-//! Each run creates a table with a random name, and touches no other. So it can share a database
-//! with real data, and with other runs. Instances that are to have one origin agree on that name
-//! through a second table, of one row.
+//! Each run creates its tables under a random name, and touches no others. So it can share a
+//! database with real data, and with other runs. Instances that are to have one origin agree on that
+//! name through a third table, of one row.
 
 use std::{
     fmt, io,
@@ -16,7 +16,7 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 use sqlx::{
-    AnyConnection, AnyPool, AssertSqlSafe, ConnectOptions, Connection, Row,
+    Any, AnyConnection, AnyPool, AssertSqlSafe, ConnectOptions, Connection, Row, Transaction,
     any::{AnyConnectOptions, AnyPoolOptions, AnyRow},
 };
 use tempfile::TempDir;
@@ -30,6 +30,8 @@ const POOL_SIZE: u32 = 8;
 /// Three parameters a row keeps a statement under 999, the lowest limit that SQLite has had.
 const ROWS_PER_INSERT: usize = 300;
 const COLUMNS: &str = "sku, name, price_cents";
+/// The discount that every product is seeded with.
+const PERCENT_OFF: i64 = 10;
 /// Its one row has the id of the shared table.
 const REGISTER: &str = "cortado_catalog_shared";
 /// Of instances that set a database up at the same moment, all but one may fail at any statement.
@@ -43,12 +45,20 @@ pub struct Product {
     pub price_cents: i64,
 }
 
-/// Whose the table is.
+/// A product's discount. Its row outlives the product, as revoked.
+#[derive(Clone, Serialize)]
+pub struct Offer {
+    pub percent_off: i64,
+    #[serde(skip)]
+    pub is_revoked: bool,
+}
+
+/// Whose the tables are.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Tenure {
-    /// This run creates it, and drops it.
+    /// This run creates them, and drops them.
     Own,
-    /// The first instance creates it, the others find it, and it stays.
+    /// The first instance creates them, the others find them, and they stay.
     Shared,
 }
 
@@ -56,6 +66,7 @@ pub struct Database {
     pool: AnyPool,
     id: String,
     table: String,
+    offers: String,
     tenure: Tenure,
     queries: AtomicU64,
     down: AtomicBool,
@@ -113,6 +124,7 @@ impl Database {
         Ok(Self {
             pool,
             table: table_name(&id),
+            offers: offers_name(&id),
             id,
             tenure,
             queries: AtomicU64::new(0),
@@ -127,7 +139,7 @@ impl Database {
         &self.id
     }
 
-    /// Adds a product for each SKU, each at a price of its own. Rows that are there stay as they are.
+    /// Adds a product and an offer for each SKU, at a price of its own. Rows that are there stay.
     pub async fn seed(&self, skus: &[String]) -> Result<()> {
         let mut transaction = self.pool.begin().await?;
         let mut prices = 100_i64..;
@@ -144,15 +156,19 @@ impl Database {
             }
             insert.execute(&mut *transaction).await?;
         }
+        // Without a `WHERE`, SQLite would take the `ON` for a join's.
+        let offers = query(format!(
+            "INSERT INTO {} SELECT sku, $1, 0 FROM {} WHERE true ON CONFLICT DO NOTHING",
+            self.offers, self.table
+        ));
+        offers.bind(PERCENT_OFF).execute(&mut *transaction).await?;
         Ok(transaction.commit().await?)
     }
 
     /// The query that the cache wraps.
     pub async fn product(&self, sku: &str) -> sqlx::Result<Option<Product>> {
         self.queries.fetch_add(1, Relaxed);
-        if self.down.load(Relaxed) {
-            return Err(io::Error::from(io::ErrorKind::ConnectionRefused).into());
-        }
+        self.ensure_up()?;
         let sql = format!("SELECT {COLUMNS} FROM {} WHERE sku = $1", self.table);
         let select = self.at_most_one(query(sql).bind(sku));
         match self.throttle.get() {
@@ -168,6 +184,49 @@ impl Database {
             .await
     }
 
+    pub async fn offer(&self, sku: &str) -> sqlx::Result<Option<Offer>> {
+        self.ensure_up()?;
+        let sql = format!(
+            "SELECT percent_off, revoked FROM {} WHERE sku = $1",
+            self.offers
+        );
+        let row = query(sql).bind(sku).fetch_optional(&self.pool).await?;
+        let offer = |row: AnyRow| {
+            Ok(Offer {
+                percent_off: row.try_get("percent_off")?,
+                is_revoked: row.try_get::<i64, _>("revoked")? != 0,
+            })
+        };
+        row.map(offer).transpose()
+    }
+
+    pub async fn begin(&self) -> sqlx::Result<Transaction<'static, Any>> {
+        self.pool.begin().await
+    }
+
+    /// Gives the product that it deleted.
+    pub async fn delete(
+        &self,
+        transaction: &mut AnyConnection,
+        sku: &str,
+    ) -> sqlx::Result<Option<Product>> {
+        let sql = format!(
+            "DELETE FROM {} WHERE sku = $1 RETURNING {COLUMNS}",
+            self.table
+        );
+        let rows = query(sql).bind(sku).fetch_all(transaction).await?;
+        rows.first().map(product).transpose()
+    }
+
+    pub async fn revoke_offer(
+        &self,
+        transaction: &mut AnyConnection,
+        sku: &str,
+    ) -> sqlx::Result<()> {
+        let sql = format!("UPDATE {} SET revoked = 1 WHERE sku = $1", self.offers);
+        query(sql).bind(sku).execute(transaction).await.map(drop)
+    }
+
     /// Every row, to check answers against. It is not counted in [`Self::queries`].
     pub async fn products(&self) -> sqlx::Result<Vec<Product>> {
         self.fetch(query(format!("SELECT {COLUMNS} FROM {}", self.table)))
@@ -179,9 +238,16 @@ impl Database {
         self.queries.load(Relaxed)
     }
 
-    /// While down, [`Self::product`] fails as if refused. The server may be shared, so it stays up.
+    /// While down, the caches' queries fail as if refused. The server may be shared, so it stays up.
     pub fn set_down(&self, down: bool) {
         self.down.store(down, Relaxed);
+    }
+
+    fn ensure_up(&self) -> io::Result<()> {
+        match self.down.load(Relaxed) {
+            true => Err(io::ErrorKind::ConnectionRefused.into()),
+            false => Ok(()),
+        }
     }
 
     /// Makes [`Self::product`] slow from now on.
@@ -189,17 +255,19 @@ impl Database {
         self.throttle.get_or_init(Throttle::default)
     }
 
-    /// Drops the table, if it is this run's own.
+    /// Drops the tables, if they are this run's own.
     pub async fn close(&self) -> Result<()> {
         if self.tenure == Tenure::Shared {
             self.pool.close().await;
             return Ok(());
         }
-        let drop = query(format!("DROP TABLE {}", self.table));
         // On a new connection, since those in the pool are dead if the server has restarted.
         let dropped = async {
             let mut connection = connect(&self.pool.connect_options()).await?;
-            drop.execute(&mut connection).await?;
+            for table in [&self.offers, &self.table] {
+                let drop = query(format!("DROP TABLE {table}"));
+                drop.execute(&mut connection).await?;
+            }
             anyhow::Ok(connection.close().await?)
         };
         let dropped = dropped.await;
@@ -214,13 +282,6 @@ impl Database {
     }
 
     async fn fetch(&self, query: Query<'_>) -> sqlx::Result<Vec<Product>> {
-        let product = |row: &AnyRow| {
-            Ok(Product {
-                sku: row.try_get("sku")?,
-                name: row.try_get("name")?,
-                price_cents: row.try_get("price_cents")?,
-            })
-        };
         let rows = query.fetch_all(&self.pool).await?;
         rows.iter().map(product).collect()
     }
@@ -233,6 +294,14 @@ impl fmt::Display for Database {
             None => write!(f, "the table {}", self.table),
         }
     }
+}
+
+fn product(row: &AnyRow) -> sqlx::Result<Product> {
+    Ok(Product {
+        sku: row.try_get("sku")?,
+        name: row.try_get("name")?,
+        price_cents: row.try_get("price_cents")?,
+    })
 }
 
 /// Creates whatever is missing, and gives the table's id.
@@ -251,6 +320,12 @@ async fn set_up(connection: &mut AnyConnection, tenure: Tenure) -> sqlx::Result<
         "CREATE TABLE IF NOT EXISTS {} \
          (sku TEXT PRIMARY KEY, name TEXT NOT NULL, price_cents BIGINT NOT NULL)",
         table_name(&id)
+    );
+    query(create).execute(&mut *connection).await?;
+    let create = format!(
+        "CREATE TABLE IF NOT EXISTS {} \
+         (sku TEXT PRIMARY KEY, percent_off BIGINT NOT NULL, revoked BIGINT NOT NULL)",
+        offers_name(&id)
     );
     query(create).execute(connection).await?;
     Ok(id)
@@ -271,6 +346,10 @@ fn table_name(id: &str) -> String {
     format!("cortado_catalog_{id}")
 }
 
+fn offers_name(id: &str) -> String {
+    format!("{}_offers", table_name(id))
+}
+
 fn sqlite_url(file: &str) -> String {
     format!("sqlite:{}?mode=rwc", escape(file))
 }
@@ -281,7 +360,7 @@ async fn connect(options: &AnyConnectOptions) -> Result<AnyConnection> {
     Ok(connection.map_err(|_| anyhow!("no answer in {CONNECT_TIMEOUT:?}"))??)
 }
 
-type Query<'q> = sqlx::query::Query<'q, sqlx::Any, sqlx::any::AnyArguments>;
+type Query<'q> = sqlx::query::Query<'q, Any, sqlx::any::AnyArguments>;
 
 /// Only our own names are ever formatted into `sql`. Values are bound.
 fn query<'q>(sql: String) -> Query<'q> {

@@ -1,4 +1,4 @@
-//! Joins the products cache to those of other instances, if the settings name a Redis.
+//! Joins products and offers to other instances' caches, if the products' settings name a Redis.
 //!
 //! Instances may share values only if they share an origin. So the Redis namespace ends in the id
 //! of the database's table, and instances over different tables never meet. Rates stay local,
@@ -28,6 +28,7 @@ pub fn join(settings: &mut Settings, database: &Database) -> Result<Option<Tier>
         prefix.unwrap_or(DEFAULT_NAMESPACE),
         database.id()
     ));
+    settings.offers.push(layer.clone());
     settings.products.push(layer);
     Ok(Some(tier))
 }
@@ -59,7 +60,8 @@ pub fn report(caches: &Caches) {
 
 /// Sends the invalidations that are still queued, which would be lost with the process.
 pub async fn leave(caches: &Caches) {
-    if let Err(error) = caches.products.flush().await {
-        eprintln!("catalog: warning: other instances may keep old prices: {error}");
+    let (products, offers) = tokio::join!(caches.products.flush(), caches.offers.flush());
+    if let Err(error) = products.and(offers) {
+        eprintln!("catalog: warning: other instances may keep old prices: {error:#}");
     }
 }

@@ -1,4 +1,4 @@
-//! A product catalog over two caches, which drives real HTTP traffic at itself.
+//! A product catalog over three caches, which drives real HTTP traffic at itself.
 //!
 //! Start with `service.rs`: it is the part that a service of your own would have. The other files
 //! are its two origins, and the traffic that measures and checks it. See `docs/catalog.md`.
@@ -6,6 +6,7 @@
 mod database;
 mod driver;
 mod exchange;
+mod failure;
 mod fleet;
 mod freshness;
 mod http;
@@ -84,7 +85,7 @@ async fn run(options: &Options) -> Result<()> {
             },
         }
     };
-    // However the work ends, a table of the run's own is dropped.
+    // However the work ends, the run's own tables are dropped.
     work.await.and(database.close().await)
 }
 
@@ -144,6 +145,7 @@ async fn serve(
     println!("Serving until Ctrl-C. Try:");
     println!("  curl {product}");
     println!("  curl -X PUT --json '{{\"price_cents\": 499}}' {product}");
+    println!("  curl {}", server.url("offers", &workload.skus[0]));
     println!("  curl {}", server.url("rates", "EUR"));
     println!("  curl {server}/stats");
     println!("  curl {server}/metrics");

@@ -35,16 +35,27 @@ impl Monitor {
     }
 
     pub fn router(self, caches: &Caches) -> Router {
-        let Caches { products, rates } = caches.clone();
+        let Caches {
+            products,
+            offers,
+            rates,
+        } = caches.clone();
         let metrics = move || async move {
             // So that a scrape is exact, not some seconds old.
             products.publish_metrics();
+            offers.publish_metrics();
             rates.publish_metrics();
             ([(CONTENT_TYPE, PROMETHEUS_TEXT)], self.0.render())
         };
-        let Caches { products, rates } = caches.clone();
-        let config =
-            move || async move { format!("{:#?}\n{:#?}\n", products.config(), rates.config()) };
+        let Caches {
+            products,
+            offers,
+            rates,
+        } = caches.clone();
+        let config = move || async move {
+            let configs = [products.config(), rates.config(), offers.config()];
+            configs.map(|config| format!("{config:#?}\n")).concat()
+        };
         Router::new()
             .route("/metrics", get(metrics))
             .route("/config", get(config))

@@ -20,7 +20,7 @@ const OTHER_TRAFFIC: [&str; 8] = [
 #[derive(clap::Parser)]
 #[command(name = "catalog")]
 pub struct Options {
-    /// Use postgres://... or sqlite:FILE in place of a temporary file. The run creates one table, and drops it.
+    /// Use postgres://... or sqlite:FILE in place of a temporary file. The run creates two tables, and drops them.
     #[arg(long, value_name = "URL")]
     pub database_url: Option<String>,
 
@@ -36,7 +36,7 @@ pub struct Options {
     #[arg(long, value_name = "FILE")]
     pub trace: Option<PathBuf>,
 
-    /// Read the caches' settings from this TOML file. CATALOG_PRODUCTS_* and CATALOG_RATES_* override it.
+    /// Read the caches' settings from this TOML file. CATALOG_PRODUCTS_*, CATALOG_OFFERS_* and CATALOG_RATES_* override it.
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
 

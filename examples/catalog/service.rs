@@ -1,21 +1,19 @@
-//! The service: axum handlers over two caches, each with its own refresh and expiry.
+//! The service: axum handlers over three caches, each with its own refresh and expiry.
 //!
-//! Products show `get_with`, where the handler brings the loader. Rates show a `Loader` given once,
-//! and lifetimes that the origin sets.
-//! Both cache "not found", so that asking for what does not exist spares the origin too.
-//! Their sizes, times and limits are in `defaults.toml`.
+//! Products and offers show `entry`, where the handler brings the loader and gets its own error back.
+//! Rates show a `Loader` given once, and lifetimes that the origin sets.
+//! Products and rates cache "not found", so that asking for what does not exist spares the origin too.
+//! For offers it is an error, as "revoked" is. Sizes, times and limits are in `defaults.toml`.
 
 use std::{sync::Arc, time::Duration};
 
 use axum::{
     Json, Router,
     extract::{Path, State},
-    http::StatusCode,
-    response::{IntoResponse, Response},
     routing::get,
 };
 use cortado::{
-    AsyncCache, AsyncLoadingCache, Builder, Clock, ConfigError, ErrorKind, Op, Stats,
+    AsyncCache, AsyncLoadingCache, Builder, Clock, ConfigError, Invalidations, Op, Stats,
     redis::{Tier, TierStats},
 };
 use serde::{Deserialize, Serialize};
@@ -23,15 +21,20 @@ use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
 use crate::{
-    database::{Database, Product},
+    database::{Database, Offer, Product},
     exchange::Rate,
+    failure::Failure,
     settings::Settings,
     upstream::{Quote, Upstream},
 };
 
+/// Far longer than a lookup by primary key takes in a healthy database.
+const SLOW_QUERY: Duration = Duration::from_secs(1);
+
 #[derive(Clone)]
 pub struct Caches {
     pub products: AsyncCache<String, Option<Product>>,
+    pub offers: AsyncCache<String, Offer>,
     pub rates: AsyncLoadingCache<String, Quote>,
 }
 
@@ -46,23 +49,33 @@ impl Caches {
         let products = AsyncCache::<String, Option<Product>>::builder()
             .expire_not_found_after(Duration::ZERO)
             .clock(clock.clone());
+        let offers = AsyncCache::<String, Offer>::builder()
+            // These are the database's answer, and no outage, so they remove the old offer.
+            .final_error(|failure| matches!(failure, Failure::Revoked | Failure::NotFound))
+            .on_load(|load| {
+                if load.took > SLOW_QUERY {
+                    eprintln!("catalog: the offer {:?} took {:?}", load.key, load.took);
+                }
+            })
+            .clock(clock.clone());
         // This is all that a fleet takes. The handlers are the same.
-        let products = match tier {
-            Some(tier) => products.redis_shared(tier),
-            None => products,
+        let (products, offers) = match tier {
+            Some(tier) => (products.redis_shared(tier.clone()), offers.redis(tier)),
+            None => (products, offers),
         };
         // Revalidating half way through `max-age` means that no reader of a busy rate waits.
         let rates = AsyncLoadingCache::<String, Quote>::builder(upstream)
             .refresh_after(|_, quote| quote.lifetime() / 2)
             .expire_after(|_, quote| quote.lifetime())
             .clock(clock);
-        let products = settings
-            .products
-            .iter()
-            .fold(products, Builder::config)
-            .build()?;
-        let rates = settings.rates.iter().fold(rates, Builder::config).build()?;
-        Ok(Self { products, rates })
+        let products = settings.products.iter().fold(products, Builder::config);
+        let offers = settings.offers.iter().fold(offers, Builder::config);
+        let rates = settings.rates.iter().fold(rates, Builder::config);
+        Ok(Self {
+            products: products.build()?,
+            offers: offers.build()?,
+            rates: rates.build()?,
+        })
     }
 }
 
@@ -76,11 +89,25 @@ pub struct Catalog {
 
 impl Catalog {
     pub fn router(self) -> Router {
+        let product = get(get_product).put(put_product).delete(delete_product);
         Router::new()
-            .route("/products/{sku}", get(get_product).put(put_product))
+            .route("/products/{sku}", product)
+            .route("/offers/{sku}", get(get_offer))
+            .route("/offers/{sku}/state", get(get_offer_state))
             .route("/rates/{currency}", get(get_rate))
             .route("/stats", get(get_stats))
             .with_state(Arc::new(self))
+    }
+
+    async fn product(&self, sku: String) -> Result<Option<Product>, Failure> {
+        Ok(self.database.product(&sku).await?)
+    }
+
+    async fn offer(&self, sku: String) -> Result<Offer, Failure> {
+        match self.database.offer(&sku).await? {
+            Some(offer) if offer.is_revoked => Err(Failure::Revoked),
+            offer => offer.ok_or(Failure::NotFound),
+        }
     }
 }
 
@@ -96,14 +123,11 @@ type Reply<T> = Result<Json<T>, Failure>;
 
 async fn get_product(State(catalog): Shared, Path(sku): Path<String>) -> Reply<Product> {
     let Some(caches) = &catalog.caches else {
-        return found(catalog.database.product(&sku).await?);
+        return found(catalog.product(sku).await?);
     };
-    // The closure runs only on a miss or a due refresh, so a hit clones no pool.
-    let product = caches.products.get_with(sku, |sku: String| {
-        let database = catalog.database.clone();
-        async move { Ok(database.product(&sku).await?) }
-    });
-    found(product.await?)
+    // The catalog is cloned only on a miss or a due refresh.
+    let entry = caches.products.entry(sku);
+    found(entry.or_spawn(&*catalog, Catalog::product).await?.value)
 }
 
 async fn put_product(
@@ -126,7 +150,51 @@ async fn put_product(
         }
     });
     write.await?;
-    found(written.await?)
+    found(
+        written
+            .await
+            .map_err(|error| Failure::Origin(error.to_string()))?,
+    )
+}
+
+async fn delete_product(State(catalog): Shared, Path(sku): Path<String>) -> Reply<Product> {
+    let mut transaction = catalog.database.begin().await?;
+    let product = catalog.database.delete(&mut transaction, &sku).await?;
+    catalog
+        .database
+        .revoke_offer(&mut transaction, &sku)
+        .await?;
+
+    let mut outdated = Invalidations::default();
+    if let Some(caches) = &catalog.caches {
+        outdated = outdated
+            .key(&caches.products, &sku)
+            .key(&caches.offers, &sku);
+    }
+    // Both the commit and the invalidations finish, even if the client hangs up between them.
+    outdated.after(transaction.commit()).await?;
+    found(product)
+}
+
+async fn get_offer(State(catalog): Shared, Path(sku): Path<String>) -> Reply<Offer> {
+    let Some(caches) = &catalog.caches else {
+        return catalog.offer(sku).await.map(Json);
+    };
+    let entry = caches.offers.entry(sku);
+    Ok(Json(entry.or_spawn(&*catalog, Catalog::offer).await?.value))
+}
+
+/// Tells an operator why an offer is old or failing. It loads nothing.
+async fn get_offer_state(State(catalog): Shared, Path(sku): Path<String>) -> Reply<Value> {
+    found(catalog.caches.as_ref().map(|caches| {
+        let state = caches.offers.key_state(&sku);
+        json!({
+            "value": format!("{:?}", state.value),
+            "is_loading": state.is_loading,
+            "backed_off_seconds": state.backed_off_for.map(|left| left.as_secs_f64()),
+            "last_error": state.last_error.map(|error| format!("{error:#}")),
+        })
+    }))
 }
 
 async fn get_rate(State(catalog): Shared, Path(currency): Path<String>) -> Reply<Rate> {
@@ -174,32 +242,4 @@ fn tier_counts(tier: TierStats) -> Value {
 
 fn found<T>(value: Option<T>) -> Reply<T> {
     value.map(Json).ok_or(Failure::NotFound)
-}
-
-enum Failure {
-    NotFound,
-    Origin(StatusCode, String),
-}
-
-impl<E: std::error::Error + 'static> From<E> for Failure {
-    fn from(error: E) -> Self {
-        // A client can then tell "try again later" from an origin that is broken.
-        let cache_error = (&error as &dyn std::error::Error).downcast_ref();
-        let status = match cache_error.map(cortado::Error::kind) {
-            Some(ErrorKind::Overloaded) => StatusCode::SERVICE_UNAVAILABLE,
-            Some(ErrorKind::Timeout) => StatusCode::GATEWAY_TIMEOUT,
-            _ => StatusCode::BAD_GATEWAY,
-        };
-        Self::Origin(status, error.to_string())
-    }
-}
-
-impl IntoResponse for Failure {
-    fn into_response(self) -> Response {
-        let (status, error) = match self {
-            Self::NotFound => (StatusCode::NOT_FOUND, "not found".to_owned()),
-            Self::Origin(status, error) => (status, error),
-        };
-        (status, Json(json!({ "error": error }))).into_response()
-    }
 }

@@ -16,6 +16,7 @@ const MAX_FILE_BYTES: u64 = 1 << 20;
 #[derive(Debug, Default, PartialEq)]
 pub struct Settings {
     pub products: Vec<Config>,
+    pub offers: Vec<Config>,
     pub rates: Vec<Config>,
 }
 
@@ -39,6 +40,7 @@ impl Settings {
         settings
             .products
             .push(Config::from_env("CATALOG_PRODUCTS")?);
+        settings.offers.push(Config::from_env("CATALOG_OFFERS")?);
         settings.rates.push(Config::from_env("CATALOG_RATES")?);
 
         let mut flags = Config::default();
@@ -55,18 +57,20 @@ impl Settings {
             let line = 1 + text.bytes().take(start).filter(|&b| b == b'\n').count();
             anyhow!("line {line}: {}", error.message())
         })?;
-        let (mut products, mut rates) = (None, None);
+        let (mut products, mut offers, mut rates) = (None, None, None);
         for (name, table) in tables {
             let layer = match name.trim().to_lowercase().as_str() {
                 "products" => &mut products,
+                "offers" => &mut offers,
                 "rates" => &mut rates,
-                _ => bail!("unknown table [{name}]; expected [products] or [rates]"),
+                _ => bail!("unknown table [{name}]; expected [products], [offers] or [rates]"),
             };
             let config = table.try_into();
             let config = config.map_err(|error| anyhow!("[{name}]: {}", error.message()))?;
             ensure!(layer.replace(config).is_none(), "[{name}] is there twice");
         }
         self.products.extend(products);
+        self.offers.extend(offers);
         self.rates.extend(rates);
         Ok(self)
     }
@@ -103,7 +107,10 @@ mod tests {
             ("[rates]\n[Rates]", "[rates] is there twice"),
             ("[rates]\n\nmax_capacity =", "line 3: "),
             ("[rates]\nmax_size = 1", "[rates]: max_size"),
-            ("max_capacity = 1", "expected [products] or [rates]"),
+            (
+                "max_capacity = 1",
+                "expected [products], [offers] or [rates]",
+            ),
         ] {
             let error = parse(text).unwrap_err().to_string();
             assert!(error.contains(expected), "{error}");

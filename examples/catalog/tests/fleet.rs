@@ -22,6 +22,7 @@ fn namespace(database: &Database, prefix: Option<&str>) -> String {
     let mut settings = Settings::built_in().unwrap();
     settings.products.push(layer);
     assert!(fleet::join(&mut settings, database).unwrap().is_some());
+    assert_eq!(settings.offers.last(), settings.products.last());
     settings.products.pop().unwrap().redis_namespace.unwrap()
 }
 

@@ -1,7 +1,9 @@
 //! The routes over real HTTP and SQLite, and proof that the run's own checks can fail.
 
+mod failures;
 mod fleet;
 mod rates;
+mod transaction;
 
 use std::sync::Arc;
 
