@@ -10,6 +10,7 @@ use crate::cache::Cache;
 use crate::coherence::IfDown;
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
+use crate::hints::{FailsWithLoadError, LoadFn};
 use crate::key::Key;
 use crate::load::{EntryClosure, GetWith, bulk, in_caller, settle, single, write_through};
 use crate::lookup::Lookup;
@@ -48,6 +49,7 @@ where
     V: Clone + Send + Sync + 'static,
 {
     /// Starts building a cache.
+    #[doc(alias("new", "buildAsync"))]
     pub fn builder() -> Builder<K, V, ForAsyncCache> {
         Builder::new(ForAsyncCache)
     }
@@ -91,12 +93,13 @@ where
     /// assert_eq!(length, 4);
     /// # Ok(()) }
     /// ```
+    #[doc(alias = "get_with_by_ref")]
     #[inline]
     pub fn get_with<Q, M, F, Fut>(&self, key: Q, load: F) -> GetWith<'_, K, V, Q, M, F, S>
     where
         Q: Key<K, M>,
-        F: FnOnce(K) -> Fut,
-        Fut: Future<Output = Result<V, LoadError>> + Send + 'static,
+        F: LoadFn<K, Fut>,
+        Fut: Future<Output = Result<V, LoadError>> + FailsWithLoadError + Send + 'static,
     {
         GetWith::new(&self.context, &self.cache.hasher, key, load)
     }
@@ -112,6 +115,13 @@ where
     /// assert_eq!((port.value, port.status), (8080, cortado::Status::Loaded));
     /// # Ok(()) }
     /// ```
+    #[doc(alias(
+        "entry_by_ref",
+        "try_get_with",
+        "try_get_with_by_ref",
+        "optionally_get_with",
+        "optionally_get_with_by_ref"
+    ))]
     #[inline]
     pub fn entry<Q: Key<K, M>, M>(&self, key: Q) -> Lookup<'_, K, V, Q, M> {
         Lookup::new(&self.context, self.hash(&key), key)
@@ -140,7 +150,7 @@ where
     pub async fn get_with_inline<M>(
         &self,
         key: impl Key<K, M>,
-        load: impl Future<Output = Result<V, LoadError>>,
+        load: impl Future<Output = Result<V, LoadError>> + FailsWithLoadError,
     ) -> Result<V, Error> {
         let missed = match in_caller::get_inline(&self.context, self.hash(&key), key, load)? {
             ControlFlow::Break(value) => return Ok(value),
@@ -177,7 +187,7 @@ where
         load: impl FnOnce(K, Option<V>) -> Fut,
     ) -> Result<(Entry<V>, Status), Error>
     where
-        Fut: Future<Output = Result<Reload<V>, LoadError>> + Send + 'static,
+        Fut: Future<Output = Result<Reload<V>, LoadError>> + FailsWithLoadError + Send + 'static,
     {
         single::get_entry(&self.context, self.hash(&key), key, EntryClosure(load)).await
     }
@@ -209,13 +219,14 @@ where
     /// assert_eq!(squares[&3], 9);
     /// # Ok(()) }
     /// ```
+    #[doc(alias = "getAll")]
     pub async fn get_all_with<M, Fut>(
         &self,
         keys: impl IntoIterator<Item: Key<K, M>>,
         load: impl FnOnce(Vec<K>) -> Fut,
     ) -> Result<HashMap<K, V>, Error>
     where
-        Fut: Future<Output = Result<Vec<(K, V)>, LoadError>> + Send + 'static,
+        Fut: Future<Output = Result<Vec<(K, V)>, LoadError>> + FailsWithLoadError + Send + 'static,
     {
         bulk::get_all_with(&self.context, self.hash_all(keys), load).await
     }
@@ -253,13 +264,14 @@ where
     /// assert_eq!(prices.get_if_present(7), Some(499));
     /// # Ok(()) }
     /// ```
+    #[doc(alias("and_try_compute_with", "CacheWriter"))]
     pub async fn write_with<M, Fut>(
         &self,
         key: impl Key<K, M>,
-        write: impl FnOnce(K) -> Fut,
+        write: impl LoadFn<K, Fut>,
     ) -> Result<(), Error>
     where
-        Fut: Future<Output = Result<Op<V>, LoadError>> + Send + 'static,
+        Fut: Future<Output = Result<Op<V>, LoadError>> + FailsWithLoadError + Send + 'static,
     {
         write_through::write_through(&self.context, self.hash(&key), key, write).await
     }

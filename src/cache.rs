@@ -33,6 +33,7 @@ use crate::values::{Entry, Op};
 /// assert_eq!(cache.get_if_present("answer"), None);
 /// # Ok::<(), cortado::ConfigError>(())
 /// ```
+#[doc(alias = "SegmentedCache")]
 pub struct Cache<K, V, S = DefaultHashBuilder> {
     pub(crate) context: Arc<LoadContext<K, V>>,
     pub(crate) hasher: Arc<S>,
@@ -60,6 +61,7 @@ where
     V: Clone + Send + Sync + 'static,
 {
     /// Starts building a cache.
+    #[doc(alias("new", "newBuilder"))]
     pub fn builder() -> Builder<K, V, ForCache> {
         Builder::new(ForCache)
     }
@@ -96,6 +98,7 @@ where
     /// assert_eq!(cache.get_if_present("milk"), None);
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
+    #[doc(alias("get", "getIfPresent", "getAllPresent"))]
     #[inline]
     pub fn get_if_present<M>(&self, key: impl Key<K, M>) -> Option<V> {
         self.core()
@@ -117,6 +120,7 @@ where
     /// assert_eq!(cache.peek(1).unwrap().expires_in, Some(Duration::from_secs(40)));
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
+    #[doc(alias("getIfPresentQuietly", "getEntryIfPresentQuietly", "ageOf", "weightOf"))]
     pub fn peek<M>(&self, key: impl Key<K, M>) -> Option<Entry<V>> {
         self.core()
             .peek(self.hash(&key), |stored| key.matches(stored))
@@ -139,6 +143,7 @@ where
     }
 
     /// Stores a value. A load of the key that is already running will not overwrite it.
+    #[doc(alias("put", "putAll"))]
     #[inline]
     pub fn insert(&self, key: K, value: V) {
         self.core().insert(self.hash(&key), key, value);
@@ -153,6 +158,7 @@ where
     /// assert_eq!(cache.insert_if_absent("tea", 9), Some(3));
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
+    #[doc(alias("or_insert", "or_default", "putIfAbsent"))]
     pub fn insert_if_absent(&self, key: K, value: V) -> Option<V> {
         self.core().insert_if_absent(self.hash(&key), key, value)
     }
@@ -171,6 +177,7 @@ where
     /// assert_eq!(visits.compute("home", count), Some(2));
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
+    #[doc(alias("and_compute_with", "and_upsert_with", "computeIfPresent", "merge"))]
     pub fn compute<M>(
         &self,
         key: impl Key<K, M>,
@@ -195,6 +202,7 @@ where
     /// assert_eq!(numbers.get_with_blocking("42", |text| Ok(text.parse()?))?, 42);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    #[doc(alias = "computeIfAbsent")]
     pub fn get_with_blocking<M>(
         &self,
         key: impl Key<K, M>,
@@ -215,6 +223,7 @@ where
     /// assert_eq!(cache.invalidate("tea"), None);
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
+    #[doc(alias = "remove")]
     pub fn invalidate<M>(&self, key: impl Key<K, M>) -> Option<V> {
         self.core().invalidate(self.hash(&key), key)
     }
@@ -224,6 +233,7 @@ where
     ///
     /// An async cache's task then drops the old values and notifies. In a cache with no task,
     /// this call does.
+    #[doc(alias("invalidateAll", "clear"))]
     pub fn invalidate_all(&self) {
         self.core().invalidate_all();
     }
@@ -242,6 +252,7 @@ where
     /// assert_eq!(cache.len(), 2);
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
+    #[doc(alias("invalidate_entries_if", "removeIf"))]
     pub fn invalidate_if(&self, matches: impl FnMut(&K, &V) -> bool) {
         self.core().invalidate_if(matches);
     }
@@ -277,6 +288,7 @@ where
     /// assert_eq!(cache.iter().map(|(_, count)| count).sum::<u32>(), 7);
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
+    #[doc(alias = "asMap")]
     pub fn iter(&self) -> impl Iterator<Item = (K, V)> {
         self.core().entries().map(|(key, entry)| (key, entry.value))
     }
@@ -305,6 +317,7 @@ where
     }
 
     /// The total weight of the entries that [`len`](Self::len) counts. Without a weigher, each weighs 1.
+    #[doc(alias = "weightedSize")]
     pub fn weighted_size(&self) -> u64 {
         self.core().store().sum(|table| table.weight())
     }
@@ -322,6 +335,7 @@ where
     /// assert_eq!(cache.len(), 10);
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
+    #[doc(alias = "setMaximum")]
     pub fn set_max_capacity(&self, max: u64) -> Result<(), ConfigError> {
         let mut changes = Config::default();
         changes.max_capacity = Some(max);
@@ -346,6 +360,7 @@ where
     /// cache.reconfigure(&config)?;
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
+    #[doc(alias("setExpiresAfter", "setRefreshesAfter"))]
     pub fn reconfigure(&self, config: &Config) -> Result<(), ConfigError> {
         self.context.reconfigure(config)
     }
@@ -355,6 +370,7 @@ where
     /// No cache needs this to stay within its bounds. It is for tests, and for a synchronous cache
     /// that should drop expired values while nothing writes to it. It does not wait for notices
     /// that another thread is delivering; [`settle`](crate::AsyncCache::settle) does.
+    #[doc(alias("run_pending_tasks", "cleanUp"))]
     pub fn run_maintenance(&self) {
         self.core().run_maintenance();
     }
@@ -395,6 +411,7 @@ impl<K, V, S> Cache<K, V, S> {
     }
 
     /// The cache's plain options as they now stand.
+    #[doc(alias = "policy")]
     pub fn config(&self) -> Config {
         self.core().config()
     }
@@ -410,6 +427,7 @@ impl<K, V, S> Cache<K, V, S> {
 
     /// The number of entries. It includes those that have expired and are yet to be removed, so it is
     /// exact only after [`run_maintenance`](Self::run_maintenance).
+    #[doc(alias("entry_count", "estimatedSize"))]
     pub fn len(&self) -> u64 {
         self.core().store().len()
     }

@@ -32,6 +32,12 @@ use std::hash::Hash;
 /// assert_eq!(rows.get_if_present(TenantRow("acme", 7)), Some("row"));
 /// # Ok::<(), cortado::ConfigError>(())
 /// ```
+#[doc(alias = "Equivalent")]
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a key of this cache, whose keys are `{K}`",
+    label = "convert this to `{K}`, or pass a reference that `{K}` borrows as",
+    note = "for a borrowed view of a composite key, implement `cortado::Key`"
+)]
 pub trait Key<K, M>: Hash {
     /// Whether this names `key`. It runs under a lock, so it must not call the cache.
     fn matches(&self, key: &K) -> bool;
@@ -50,6 +56,7 @@ pub struct Owned;
 #[non_exhaustive]
 pub struct Borrowed;
 
+#[diagnostic::do_not_recommend]
 impl<K: Hash + Eq> Key<K, Owned> for K {
     #[inline]
     fn matches(&self, key: &K) -> bool {
@@ -62,6 +69,7 @@ impl<K: Hash + Eq> Key<K, Owned> for K {
     }
 }
 
+#[diagnostic::do_not_recommend]
 impl<K, Q> Key<K, Borrowed> for &Q
 where
     K: Borrow<Q>,

@@ -73,6 +73,7 @@ mod exporters;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod hasher;
+mod hints;
 mod invalidations;
 mod key;
 mod key_state;
@@ -98,6 +99,7 @@ mod tier_stats;
 mod types;
 mod values;
 mod weak;
+mod wrong_handle;
 
 /// The attribute that an implementation of [`Loader`] needs.
 pub use async_trait::async_trait;
@@ -137,6 +139,7 @@ pub mod future {
 /// Types that appear in signatures and are inferred. Few programs need to name them.
 pub mod marker {
     pub use crate::builder::{ForAsyncCache, ForCache, ForLoadingCache, OnTokio};
+    pub use crate::hints::{FailsWithLoadError, LoadFn};
     pub use crate::key::{Borrowed, Owned};
 }
 

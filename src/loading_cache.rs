@@ -11,6 +11,7 @@ use crate::async_cache::AsyncCache;
 use crate::builder::{Builder, ForLoadingCache};
 use crate::error::{Error, LoadError};
 use crate::hasher::DefaultHashBuilder;
+use crate::hints::FailsWithLoadError;
 use crate::key::Key;
 use crate::load::keep_fresh::keep_fresh;
 use crate::load::{CacheLoader, FnLoader, Get, KeepFresh, Loader, bulk, single};
@@ -30,6 +31,7 @@ use crate::values::{Entry, Status};
 /// assert_eq!(rates.get("EUR/USD").await?, 1.25);
 /// # Ok(()) }
 /// ```
+#[doc(alias = "LoadingCache")]
 pub struct AsyncLoadingCache<K, V, S = DefaultHashBuilder> {
     pub(crate) cache: AsyncCache<K, V, S>,
     pub(crate) origin: Arc<CacheLoader<K, V>>,
@@ -49,7 +51,7 @@ where
     pub fn builder_fn<F, Fut>(load: F) -> Builder<K, V, ForLoadingCache<K, V>>
     where
         F: Fn(K) -> Fut + Send + Sync + 'static,
-        Fut: Future<Output = Result<V, LoadError>> + Send + 'static,
+        Fut: Future<Output = Result<V, LoadError>> + FailsWithLoadError + Send + 'static,
     {
         Self::builder(FnLoader(load))
     }
@@ -109,6 +111,7 @@ where
     /// assert_eq!((found[&2], found[&3]), (4, 9));
     /// # Ok(()) }
     /// ```
+    #[doc(alias = "getAll")]
     pub async fn get_all<M>(
         &self,
         keys: impl IntoIterator<Item: Key<K, M>>,
@@ -136,6 +139,7 @@ where
     /// assert_eq!(squares.refresh(3).await?, 9);
     /// # Ok(()) }
     /// ```
+    #[doc(alias = "refreshAll")]
     pub async fn refresh<M>(&self, key: impl Key<K, M>) -> Result<V, Error> {
         single::reload(&self.context, self.hash(&key), key, &self.origin).await
     }

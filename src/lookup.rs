@@ -7,6 +7,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use crate::error::{Error, TryError};
+use crate::hints::LoadFn;
 use crate::key::Key;
 use crate::load::patient::{self, NoValue, Sharing};
 use crate::load::{ContextClosure, LoadContext, SendLoad, single};
@@ -39,6 +40,7 @@ use crate::values::Found;
 /// - A panic of the loader, or of other code of yours that the call runs, goes on to the caller.
 ///
 /// Do not load through an open transaction: its uncommitted or older rows would be cached for all.
+#[doc(alias("OwnedKeyEntrySelector", "RefKeyEntrySelector"))]
 #[must_use = "a lookup does nothing until one of its methods is awaited"]
 pub struct Lookup<'a, K, V, Q, M> {
     cx: &'a Arc<LoadContext<K, V>>,
@@ -88,8 +90,9 @@ where
     ///     }
     /// }
     /// ```
+    #[doc(alias = "or_insert_with")]
     #[inline]
-    pub async fn or_load<E, Fut>(self, load: impl FnOnce(K) -> Fut) -> Result<Found<V>, E>
+    pub async fn or_load<E, Fut>(self, load: impl LoadFn<K, Fut>) -> Result<Found<V>, E>
     where
         Fut: Future<Output = Result<V, E>>,
     {
@@ -120,10 +123,11 @@ where
     /// assert!(users.is_empty());
     /// # Ok(()) }
     /// ```
+    #[doc(alias("or_optionally_insert_with", "optionally_get_with"))]
     #[inline]
     pub async fn or_load_optional<E, Fut>(
         self,
-        load: impl FnOnce(K) -> Fut,
+        load: impl LoadFn<K, Fut>,
     ) -> Result<Option<Found<V>>, E>
     where
         Fut: Future<Output = Result<Option<V>, E>>,
@@ -158,11 +162,9 @@ where
     /// assert_eq!(failed, Err(std::sync::Arc::new(503)));
     /// # Ok(()) }
     /// ```
+    #[doc(alias("or_try_insert_with", "try_get_with"))]
     #[inline]
-    pub async fn or_load_shared<E, Fut>(
-        self,
-        load: impl FnOnce(K) -> Fut,
-    ) -> Result<Found<V>, Arc<E>>
+    pub async fn or_load_shared<E, Fut>(self, load: impl LoadFn<K, Fut>) -> Result<Found<V>, Arc<E>>
     where
         Fut: Future<Output = Result<V, E>>,
         E: Send + Sync + 'static,

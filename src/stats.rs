@@ -10,20 +10,25 @@ use crate::sync::{AtomicU64, Ordering};
 
 /// What a cache has done since it was built. All zero with
 /// [`record_stats(false)`](crate::Builder::record_stats).
+#[doc(alias = "CacheStats")]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
     /// Lookups that found a live value.
+    #[doc(alias = "hitCount")]
     pub hits: u64,
     /// Lookups that did not. Every lookup is one hit or one miss.
+    #[doc(alias = "missCount")]
     pub misses: u64,
     /// Misses that shared a load which was already running.
     pub joined: u64,
     /// Misses answered with an expired value, under `stale_if_error`.
     pub stale_answers: u64,
     /// Calls of a loader, including refreshes and failures. A bulk call is one.
+    #[doc(alias = "loadCount")]
     pub loads: u64,
     /// Loads that ended in an error, a panic or a timeout.
+    #[doc(alias = "loadFailureCount")]
     pub load_failures: u64,
     /// Loads begun to renew a value rather than for a miss.
     pub refreshes: u64,
@@ -41,6 +46,7 @@ pub struct Stats {
     /// Live values that were overwritten.
     pub replacements: u64,
     /// Values removed or refused for size.
+    #[doc(alias = "evictionCount")]
     pub evictions: u64,
     /// Values removed because their lifetime ended.
     pub expirations: u64,
@@ -50,6 +56,7 @@ pub struct Stats {
     pub dropped_notices: u64,
     /// The time that finished loads took. Unless the cache reports metrics, a future that is
     /// ready at its first poll is not timed.
+    #[doc(alias = "totalLoadTime")]
     pub total_load_time: Duration,
     /// How the Redis tier stands, if the cache has one. It is kept even if the rest is not.
     #[cfg(feature = "redis")]
@@ -58,11 +65,13 @@ pub struct Stats {
 
 impl Stats {
     /// The number of lookups.
+    #[doc(alias = "requestCount")]
     pub fn requests(&self) -> u64 {
         self.hits.saturating_add(self.misses)
     }
 
     /// The share of lookups that hit, from 0 to 1. It is 0 before the first lookup.
+    #[doc(alias = "hitRate")]
     pub fn hit_ratio(&self) -> f64 {
         self.hits as f64 / self.requests().max(1) as f64
     }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 /// A cached value, and what the cache knows about it.
+#[doc(alias = "CacheEntry")]
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Entry<V> {
@@ -49,6 +50,7 @@ pub enum RemovalCause {
 
 impl RemovalCause {
     /// Whether the cache chose to remove the value: `Expired`, `Size` or `Collected`.
+    #[doc(alias = "wasEvicted")]
     pub fn was_evicted(self) -> bool {
         !matches!(self, Self::Explicit | Self::Replaced)
     }
@@ -74,6 +76,7 @@ pub enum Reload<V> {
 pub enum EvictionPolicy {
     /// W-TinyLFU, with its window sized from a history of evicted keys. It has the best hit ratio
     /// of the three on most traffic, and the cheapest hits.
+    #[doc(alias = "tiny_lfu")]
     #[default]
     Adaptive,
     /// W-TinyLFU, with its window sized by hill climbing, as Caffeine 3 does it.
@@ -87,6 +90,7 @@ pub enum EvictionPolicy {
 #[non_exhaustive]
 pub enum Op<V> {
     /// Leave it as it is.
+    #[doc(alias = "Nop")]
     Keep,
     /// Store this value.
     Put(V),
@@ -95,6 +99,7 @@ pub enum Op<V> {
 }
 
 /// How a read got its value.
+#[doc(alias = "is_fresh")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Status {

@@ -8,6 +8,7 @@ impl<K, V, H, S> Builder<K, V, H, S> {
     ///
     /// It runs with no lock held, on whichever thread removed the value, and may call the cache.
     /// A slow listener slows writers down. If it panics, it is still called for later values.
+    #[doc(alias = "removalListener")]
     pub fn removal_listener(
         mut self,
         listener: impl Fn(K, V, RemovalCause) + Send + Sync + 'static,
@@ -18,6 +19,7 @@ impl<K, V, H, S> Builder<K, V, H, S> {
 
     /// As [`removal_listener`](Self::removal_listener), but only for the values that the cache
     /// itself [evicted](RemovalCause::was_evicted). A cache may have both.
+    #[doc(alias = "evictionListener")]
     pub fn eviction_listener(
         mut self,
         listener: impl Fn(K, V, RemovalCause) + Send + Sync + 'static,
@@ -43,6 +45,7 @@ impl<K, V, H: OnTokio, S> Builder<K, V, H, S> {
     ///     .build()?;
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
+    #[doc(alias = "async_eviction_listener")]
     pub fn async_removal_listener<Fut>(
         mut self,
         listener: impl Fn(K, V, RemovalCause) -> Fut + Send + Sync + 'static,

@@ -13,6 +13,7 @@ impl<K, V, H: OnTokio, S> Builder<K, V, H, S> {
     ///
     /// A failed refresh keeps the old value and its age. The next is not tried until a quarter
     /// of that age has passed again: at least 100 ms, and at most 30 s.
+    #[doc(alias = "refreshAfterWrite")]
     pub fn refresh_after_write(mut self, age: Duration) -> Self {
         self.config.refresh_after_write = Some(age);
         self
@@ -45,6 +46,7 @@ impl<K, V, H: OnTokio, S> Builder<K, V, H, S> {
     /// Tokio can only show that a runtime lacks timers by panicking. The cache catches that panic
     /// and answers [`ErrorKind::NoRuntime`](crate::ErrorKind::NoRuntime), but it is still printed,
     /// and is fatal with `panic = "abort"`.
+    #[doc(alias = "executor")]
     pub fn runtime(mut self, runtime: Handle) -> Self {
         self.hooks.runtime = Some(runtime);
         self

@@ -25,6 +25,11 @@ impl<K, V> fmt::Debug for ForLoadingCache<K, V> {
 }
 
 /// The marks of the builders whose caches run on tokio. It cannot be implemented elsewhere.
+#[diagnostic::on_unimplemented(
+    message = "this option needs a runtime, and a `Cache` has none",
+    label = "start from `AsyncCache::builder()` instead",
+    note = "an `AsyncCache` has every method of a `Cache` too"
+)]
 pub trait OnTokio: sealed::Sealed {}
 impl OnTokio for ForAsyncCache {}
 impl<K, V> OnTokio for ForLoadingCache<K, V> {}

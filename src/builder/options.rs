@@ -27,6 +27,7 @@ use crate::values::EvictionPolicy;
 ///     .build()?;
 /// # Ok::<(), cortado::ConfigError>(())
 /// ```
+#[doc(alias("CacheBuilder", "Caffeine"))]
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct Builder<K, V, H, S = DefaultHashBuilder> {
     pub(super) handle: H,
@@ -57,6 +58,7 @@ impl<K, V, H, S> Builder<K, V, H, S> {
     ///     .build()?;
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
+    #[doc(alias = "CaffeineSpec")]
     pub fn config(mut self, config: &Config) -> Self {
         self.config.overlay(config);
         self
@@ -70,6 +72,7 @@ impl<K, V, H, S> Builder<K, V, H, S> {
 
     /// The most entries that the cache keeps, or the most weight if it has a
     /// [`weigher`](Self::weigher). With 0 it keeps nothing, but still shares loads.
+    #[doc(alias("maximumSize", "maximumWeight"))]
     pub fn max_capacity(mut self, max: u64) -> Self {
         self.config.yield_bound();
         self.config.max_capacity = Some(max);
@@ -84,12 +87,14 @@ impl<K, V, H, S> Builder<K, V, H, S> {
     }
 
     /// Makes room for this many entries at the start. It is only a hint.
+    #[doc(alias = "initialCapacity")]
     pub fn initial_capacity(mut self, entries: usize) -> Self {
         self.config.initial_capacity = Some(entries);
         self
     }
 
     /// Expires an entry this long after it was written, loaded or refreshed.
+    #[doc(alias("time_to_live", "expireAfterWrite", "ttl"))]
     pub fn expire_after_write(mut self, lifetime: Duration) -> Self {
         self.config.expire_after_write = Some(lifetime);
         self
@@ -97,6 +102,7 @@ impl<K, V, H, S> Builder<K, V, H, S> {
 
     /// Expires an entry this long after it was last read or written. With
     /// [`expire_after_write`](Self::expire_after_write) too, the earlier wins.
+    #[doc(alias("time_to_idle", "expireAfterAccess", "tti"))]
     pub fn expire_after_access(mut self, idle: Duration) -> Self {
         self.config.expire_after_access = Some(idle);
         self
@@ -126,6 +132,7 @@ impl<K, V, H, S> Builder<K, V, H, S> {
     ///     Cache::builder().max_capacity(100).hasher(RandomState::new()).build()?;
     /// # Ok::<(), cortado::ConfigError>(())
     /// ```
+    #[doc(alias = "build_with_hasher")]
     pub fn hasher<T: BuildHasher + Send + Sync + 'static>(self, hasher: T) -> Builder<K, V, H, T> {
         let Self {
             handle,
@@ -142,12 +149,14 @@ impl<K, V, H, S> Builder<K, V, H, S> {
     }
 
     /// Whether [`stats`](crate::Cache::stats) reports anything. It does by default.
+    #[doc(alias = "recordStats")]
     pub fn record_stats(mut self, record: bool) -> Self {
         self.config.record_stats = Some(record);
         self
     }
 
     /// Where the cache gets the time.
+    #[doc(alias = "ticker")]
     pub fn clock(mut self, clock: Clock) -> Self {
         self.hooks.clock = Some(clock);
         self

@@ -29,6 +29,7 @@ mod expiry;
 mod extremes;
 mod fencing;
 mod hit_ratio;
+mod inference;
 mod injection;
 mod inline;
 mod inspection;
