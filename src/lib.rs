@@ -1,9 +1,10 @@
 //! An async read-through cache for services.
 //!
-//! Wrap a lookup in [`AsyncCache::get_with`]. Concurrent misses share one load, ageing entries
-//! refresh in the background, and a W-TinyLFU core evicts, expires and notifies. After
-//! [`invalidate`](Cache::invalidate), no older value comes back, not even from a load that was
-//! already running.
+//! Wrap a call of the *origin*, your database or HTTP service, in [`AsyncCache::get_with`].
+//! Concurrent misses share one *load*, or call of the origin, and ageing entries refresh in the
+//! background. After [`invalidate`](Cache::invalidate), no load that was already running can bring
+//! the old value back. A later load still can, if it reads from an older transaction or a lagging
+//! replica.
 //!
 //! ```
 //! use cortado::AsyncCache;
@@ -23,6 +24,21 @@
 //! users.invalidate(7);
 //! # Ok(()) }
 //! ```
+//!
+//! # Which call do I want?
+//!
+//! | I want to | Call |
+//! | --- | --- |
+//! | load on a miss | [`AsyncCache::get_with`] |
+//! | give the loader once | [`AsyncLoadingCache::get`] |
+//! | load many keys | [`AsyncCache::get_all_with`] |
+//! | keep my error type | [`AsyncCache::entry`], then [`Lookup::or_spawn`] |
+//! | borrow in the loader | [`AsyncCache::entry`], then [`Lookup::or_load`] |
+//! | load with no runtime | [`Cache::get_with_blocking`] |
+//! | read without loading | [`Cache::get_if_present`] |
+//! | change the origin, then the cache | [`AsyncCache::write_with`], or [`Invalidations`] for a transaction |
+//!
+//! A search for one of moka's or Caffeine's names finds ours.
 //!
 //! # Three handles
 //!
