@@ -126,7 +126,7 @@ step_catalog_postgres_fleet() {
     write_reaches b a 500
     members_stop
     redis_stop
-    sql "DROP TABLE $(grep -o 'cortado_catalog_[0-9a-f]*' "$SCRATCH/member-a"), cortado_catalog_shared"
+    sql "DROP TABLE $(sql "SELECT string_agg(tablename, ', ') FROM pg_tables WHERE tablename LIKE 'cortado_catalog%'")"
 }
 
 declare -A MEMBER_URLS MEMBER_PIDS

@@ -1,13 +1,11 @@
 //! The service's own error, and the status of each kind. It need not be a `std::error::Error`.
 
-use std::sync::Arc;
-
 use axum::{
     Json,
     http::StatusCode,
     response::{IntoResponse, Response},
 };
-use cortado::{ErrorKind, TryError};
+use cortado::ErrorKind;
 use serde_json::json;
 
 #[derive(Clone)]
@@ -38,15 +36,6 @@ impl IntoResponse for Failure {
             }
         };
         (status, Json(json!({ "error": error }))).into_response()
-    }
-}
-
-impl From<TryError<Arc<Self>>> for Failure {
-    fn from(error: TryError<Arc<Self>>) -> Self {
-        match error {
-            TryError::Load(failure) => Arc::unwrap_or_clone(failure),
-            TryError::Cache(error) => Self::Cache(error),
-        }
     }
 }
 

@@ -13,7 +13,7 @@ use axum::{
     routing::get,
 };
 use cortado::{
-    AsyncCache, AsyncLoadingCache, Builder, Clock, ConfigError, Invalidations, Op, Stats,
+    AsyncCache, AsyncLoadingCache, Builder, Clock, ConfigError, Invalidations, Op, Stats, TryError,
     redis::{Tier, TierStats},
 };
 use serde::{Deserialize, Serialize};
@@ -127,7 +127,8 @@ async fn get_product(State(catalog): Shared, Path(sku): Path<String>) -> Reply<P
     };
     // The catalog is cloned only on a miss or a due refresh.
     let entry = caches.products.entry(sku);
-    found(entry.or_spawn(&*catalog, Catalog::product).await?.value)
+    let product = entry.or_spawn(&*catalog, Catalog::product).await;
+    found(product.map_err(TryError::into_inner)?.value)
 }
 
 async fn put_product(
@@ -181,7 +182,8 @@ async fn get_offer(State(catalog): Shared, Path(sku): Path<String>) -> Reply<Off
         return catalog.offer(sku).await.map(Json);
     };
     let entry = caches.offers.entry(sku);
-    Ok(Json(entry.or_spawn(&*catalog, Catalog::offer).await?.value))
+    let offer = entry.or_spawn(&*catalog, Catalog::offer).await;
+    Ok(Json(offer.map_err(TryError::into_inner)?.value))
 }
 
 /// Tells an operator why an offer is old or failing. It loads nothing.

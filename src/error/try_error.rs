@@ -2,6 +2,7 @@
 
 use std::error::Error as StdError;
 use std::fmt;
+use std::sync::Arc;
 
 use super::failure::Error;
 
@@ -16,6 +17,32 @@ pub enum TryError<E> {
     /// The load timed out, panicked or was refused; or its key is backed off after an error of
     /// another type.
     Cache(Error),
+}
+
+impl<E: Clone + From<Error>> TryError<Arc<E>> {
+    /// Either error as an `E`, for a type that has room for the cache's own.
+    ///
+    /// ```
+    /// use cortado::{AsyncCache, TryError};
+    ///
+    /// #[derive(Clone)]
+    /// enum Failure { NotFound, Unavailable }
+    ///
+    /// impl From<cortado::Error> for Failure {
+    ///     fn from(_: cortado::Error) -> Self { Self::Unavailable }
+    /// }
+    ///
+    /// async fn price(prices: &AsyncCache<u64, u32>, id: u64) -> Result<u32, Failure> {
+    ///     let found = prices.entry(id).or_spawn(&(), async |(), _| Err(Failure::NotFound)).await;
+    ///     Ok(found.map_err(TryError::into_inner)?.value)
+    /// }
+    /// ```
+    pub fn into_inner(self) -> E {
+        match self {
+            Self::Load(error) => Arc::unwrap_or_clone(error),
+            Self::Cache(error) => error.into(),
+        }
+    }
 }
 
 impl<E: fmt::Display> fmt::Display for TryError<E> {

@@ -379,12 +379,14 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
             self.admission = None;
         }
         if let Some(took) = took.filter(|_| self.cx.hooks().on_load.is_some()) {
-            self.report(took, failure.map(|failure| &failure.error));
+            self.report(took, failure);
         }
     }
 
     #[cold]
-    fn report(&self, took: Duration, error: Option<&Error>) {
+    fn report(&self, took: Duration, failure: Option<&LoadError>) {
+        let error = failure.map(|failure| &failure.error);
+        let is_final = failure.is_some_and(|failure| failure.class == FailureClass::Final);
         for lead in &self.leads {
             if let Some(key) = lead.key.as_deref() {
                 let is_refresh = lead.cause != LoadCause::Miss;
@@ -393,6 +395,7 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
                     is_refresh,
                     took,
                     error,
+                    is_final,
                 });
             }
         }

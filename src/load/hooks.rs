@@ -24,8 +24,10 @@ pub struct LoadEvent<'a, K> {
     /// The time that the loader took, without any wait for a permit.
     pub took: Duration,
     /// Why it failed, if it did. The error of an `or_load` stays with its caller, so this one has no
-    /// source.
+    /// source. [`Error::downcast_shared`] gives that of an `or_spawn` or `or_load_shared`.
     pub error: Option<&'a Error>,
+    /// Whether that error is a [`final_error`](crate::Builder::final_error), and so no failure.
+    pub is_final: bool,
 }
 
 /// The work of one load, as [`wrap_loads`](crate::Builder::wrap_loads) is given it.

@@ -111,6 +111,27 @@ async fn an_error_is_not_final_by_a_rule_that_refuses_panics_or_is_another_cache
 }
 
 #[tokio::test(start_paused = true)]
+async fn on_load_can_reach_a_loaders_own_error_and_tell_whether_it_is_final() {
+    let (heard, origin) = (Arc::new(Mutex::new(Vec::new())), Origin::default());
+    let events = heard.clone();
+    let cache = roomy!(
+        AsyncCache,
+        final_error(|_: &Failure| true),
+        on_load(move |load| {
+            let own = load.error.and_then(Error::downcast_shared::<Failure>);
+            events.lock().push((own, load.is_final));
+        })
+    );
+    origin.set_fate(Fate::Fail);
+    Form::Spawn.read(&cache, &origin, KEY).await.unwrap_err();
+    origin.through(&cache, KEY).await.unwrap_err();
+    assert_eq!(
+        *heard.lock(),
+        [(Some(Arc::new(Failure::Down)), true), (None, false)]
+    );
+}
+
+#[tokio::test(start_paused = true)]
 async fn on_load_hears_of_each_key_of_every_load_however_it_ends() {
     type Heard = (u64, bool, Duration, Option<ErrorKind>);
     let (heard, origin) = (Arc::new(Mutex::new(Vec::<Heard>::new())), Origin::default());
