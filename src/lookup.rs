@@ -10,7 +10,8 @@ use crate::error::{Error, TryError};
 use crate::hints::LoadFn;
 use crate::key::Key;
 use crate::load::patient::{self, NoValue, Sharing};
-use crate::load::{ContextClosure, LoadContext, SendLoad, single};
+use crate::load::single::{self, look_for_fresh};
+use crate::load::{ContextClosure, LoadContext, SendLoad};
 use crate::types::KeyHash;
 use crate::values::Found;
 
@@ -33,11 +34,11 @@ use crate::values::Found;
 ///   out or backed off, so give the call a deadline. On a cycle or a closed cache they load without
 ///   storing.
 /// - When a refresh is due, one caller runs it and waits, while the others get the old value. If it
-///   fails, that caller gets the old value too.
+///   fails or panics, that caller gets the old value too. None starts while the queue for permits stands.
 /// - They never answer with an expired value, since the cache cannot tell what the error means.
 /// - Others may be waiting for the call, so keep polling it or drop it. If it is dropped, one of them
 ///   loads instead.
-/// - A panic of the loader, or of other code of yours that the call runs, goes on to the caller.
+/// - Any other panic of the loader, or of your code that the call runs, goes on to the caller.
 ///
 /// Do not load through an open transaction: its uncommitted or older rows would be cached for all.
 #[doc(alias("OwnedKeyEntrySelector", "RefKeyEntrySelector"))]
@@ -96,11 +97,15 @@ where
     where
         Fut: Future<Output = Result<V, E>>,
     {
+        let due = match look_for_fresh(self.cx, self.hash, |stored| self.key.matches(stored)) {
+            Ok(found) => return Ok(found),
+            Err(due) => due,
+        };
         let sharing = Sharing {
             give: |_| NoValue::Private,
             take: |_| None,
         };
-        let loading = match patient::find(self.cx, (self.hash, self.key), load, sharing) {
+        let loading = match patient::find(self.cx, (self.hash, self.key), due, (load, sharing)) {
             ControlFlow::Break(found) => return Ok(found),
             ControlFlow::Continue(loading) => loading,
         };
@@ -132,13 +137,17 @@ where
     where
         Fut: Future<Output = Result<Option<V>, E>>,
     {
+        let due = match look_for_fresh(self.cx, self.hash, |stored| self.key.matches(stored)) {
+            Ok(found) => return Ok(Some(found)),
+            Err(due) => due,
+        };
         // The error is `None` for a key that has no value.
         let load = |key| async { load(key).await.map_err(Some)?.ok_or(None) };
         let sharing = Sharing::<Option<E>> {
             give: |error| error.as_ref().map_or(NoValue::Absent, |_| NoValue::Private),
             take: |error| error.is_left_out().then_some(None),
         };
-        let loading = match patient::find(self.cx, (self.hash, self.key), load, sharing) {
+        let loading = match patient::find(self.cx, (self.hash, self.key), due, (load, sharing)) {
             ControlFlow::Break(found) => return Ok(Some(found)),
             ControlFlow::Continue(loading) => loading,
         };
@@ -169,12 +178,16 @@ where
         Fut: Future<Output = Result<V, E>>,
         E: Send + Sync + 'static,
     {
+        let due = match look_for_fresh(self.cx, self.hash, |stored| self.key.matches(stored)) {
+            Ok(found) => return Ok(found),
+            Err(due) => due,
+        };
         let load = |key| async { load(key).await.map_err(Arc::new) };
         let sharing = Sharing::<Arc<E>> {
             give: |error| NoValue::Shared(Error::typed(error.clone())),
             take: Error::downcast_shared,
         };
-        let loading = match patient::find(self.cx, (self.hash, self.key), load, sharing) {
+        let loading = match patient::find(self.cx, (self.hash, self.key), due, (load, sharing)) {
             ControlFlow::Break(found) => return Ok(found),
             ControlFlow::Continue(loading) => loading,
         };
@@ -227,21 +240,20 @@ where
             + Send
             + 'static,
     {
+        let due = match look_for_fresh(self.cx, self.hash, |stored| self.key.matches(stored)) {
+            Ok(found) => return Ok(found),
+            Err(due) => due,
+        };
         let loader = ContextClosure {
             context,
             load,
             error: PhantomData::<fn() -> E>,
         };
-        let typed = |error: Error| {
-            error
-                .downcast_shared()
-                .map_or(TryError::Cache(error), TryError::Load)
-        };
-        let loading = match single::find(self.cx, self.hash, self.key, loader) {
-            ControlFlow::Break(found) => return found.map_err(typed),
+        let loading = match single::find(self.cx, (self.hash, self.key), loader, due) {
+            ControlFlow::Break(found) => return found.map_err(TryError::of),
             ControlFlow::Continue(loading) => loading,
         };
-        loading.await.map_err(typed)
+        loading.await.map_err(TryError::of)
     }
 }
 

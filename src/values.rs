@@ -102,6 +102,8 @@ pub enum Op<V> {
 #[doc(alias = "is_fresh")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
+// Wide, so that a `Result<Found<V>, E>` keeps its tag here and not in the age, which can then go unread.
+#[repr(u32)]
 pub enum Status {
     /// It was cached.
     Hit,

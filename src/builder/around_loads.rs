@@ -61,8 +61,8 @@ impl<K, V, H: OnTokio, S> Builder<K, V, H, S> {
     ///
     /// `wrap` is called in the caller's task for each load, refresh and `write_with` that the cache
     /// runs, and the future that it returns must await the [`LoadFuture`]. If it panics, the load fails.
-    /// Callers who share a load or a batch share the context of one of them. Every reload of a
-    /// `keep_fresh` has the context of that call.
+    /// Callers who share a load or a batch share the context of one of them. The task of a
+    /// `keep_fresh` is wrapped too, for its whole life, so `wrap` must not add a timeout or a limit.
     ///
     /// ```
     /// tokio::task_local!(static TENANT: u32);

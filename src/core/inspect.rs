@@ -1,5 +1,7 @@
 //! Looks at entries without using them: no hit is recorded, and no stats.
 
+use std::time::Duration;
+
 use hashbrown::HashTable;
 
 use super::state::Core;
@@ -15,6 +17,14 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         self.store.read(hash, |stripe| {
             self.describe(&stripe.table().find(hash, is)?, now)
         })
+    }
+
+    /// Zero if the key has no entry.
+    pub(crate) fn age(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> Duration {
+        let written = self
+            .store
+            .view(hash, |table| Some(table.find(hash, is)?.written()));
+        written.map_or(Duration::ZERO, |written| self.now().since(written).into())
     }
 
     pub(crate) fn key_state(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> KeyState {

@@ -70,6 +70,25 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         Some((found, freshness(is_marked)))
     }
 
+    /// As `get`, with the value's age. Reading that is one more memory access, so this is all inlined
+    /// for the compiler to leave it out of a caller who ignores the age.
+    #[inline(always)]
+    pub(crate) fn get_with_age(
+        &self,
+        hash: KeyHash,
+        is: impl Fn(&K) -> bool,
+    ) -> Option<((V, Nanos), Freshness)> {
+        if !self.store.lifetimes().is_timed() || self.rules.expiry.is_some() {
+            return self.get(hash, is);
+        }
+        self.hit_timed(
+            hash,
+            is,
+            #[inline(always)]
+            |entry, now| (entry.value().clone(), now.since(entry.written())),
+        )
+    }
+
     #[inline]
     pub(crate) fn get_if_present(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> Option<V> {
         let Some(((value, ()), _)) = self.get(hash, is) else {
@@ -92,7 +111,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn hit_timed<T>(
         &self,
         hash: KeyHash,

@@ -5,7 +5,7 @@ use std::error::Error as StdError;
 use std::fmt;
 use std::sync::Arc;
 
-use super::final_errors::{FinalRule, RuleId, rules_matching};
+use super::final_errors::{FinalRule, RuleId};
 use crate::panics::Panic;
 
 pub(super) type BoxError = Box<dyn StdError + Send + Sync>;
@@ -81,7 +81,7 @@ pub struct Error(Arc<Failure>); // One word, so that a hit's `Result` travels in
 struct Failure {
     kind: ErrorKind,
     cause: Option<Cause>,
-    /// The `final_error` rules that the loader's own error matched.
+    /// The `final_error` rules that the loader's own error matched before it was boxed.
     matched: Vec<RuleId>,
 }
 
@@ -168,8 +168,11 @@ impl Error {
 
     /// Whether the rule matches the loader's own error, or this whole.
     pub(crate) fn is_final_by(&self, rule: &FinalRule) -> bool {
-        self.kind() == ErrorKind::Load
-            && (self.0.matched.contains(&rule.id()) || rule.matches(self))
+        let matches_own = || match &self.0.cause {
+            Some(Cause::Typed(error, _)) => rule.matches(&**error),
+            _ => self.0.matched.contains(&rule.id()),
+        };
+        self.kind() == ErrorKind::Load && (matches_own() || rule.matches(self))
     }
 
     /// Whether the loader had no value for this very key, as opposed to failing for want of another.
@@ -209,8 +212,7 @@ impl Error {
     }
 
     pub(crate) fn typed<E: Send + Sync + 'static>(error: Arc<E>) -> Self {
-        let matched = rules_matching::<E>(&error);
-        Self::of_loader(Some(Cause::Typed(error, type_name::<E>())), matched)
+        Self::of_loader(Some(Cause::Typed(error, type_name::<E>())), Vec::new())
     }
 
     pub(crate) fn panicked(panic: Panic) -> Self {

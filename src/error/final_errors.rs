@@ -14,8 +14,15 @@ use parking_lot::RwLock;
 use crate::panics::contain;
 
 /// Every rule in the process. No users' code runs under this lock.
-static RULES: RwLock<Vec<(TypeId, Weak<FinalRule>)>> = RwLock::new(Vec::new());
+static RULES: RwLock<Vec<Listed>> = RwLock::new(Vec::new());
 static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+
+struct Listed {
+    error_type: TypeId,
+    /// The type of its function, if that holds no data, and so is the same in every cache.
+    stateless: Option<TypeId>,
+    rule: Weak<FinalRule>,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct RuleId(u64);
@@ -29,14 +36,29 @@ pub(crate) struct FinalRule {
 }
 
 impl FinalRule {
-    pub(crate) fn new<E: 'static>(test: impl Fn(&E) -> bool + Send + Sync + 'static) -> Arc<Self> {
+    /// Caches that are built by the same code share one rule, so an error costs no more for many.
+    pub(crate) fn new<E: 'static, F: Fn(&E) -> bool + Send + Sync + 'static>(test: F) -> Arc<Self> {
+        let (error_type, stateless) = (
+            TypeId::of::<E>(),
+            (size_of::<F>() == 0).then(TypeId::of::<F>),
+        );
         let rule = Arc::new(Self {
             id: RuleId(NEXT_ID.fetch_add(1, Ordering::Relaxed)),
             test: Box::new(move |error| error.downcast_ref().is_some_and(&test)),
         });
         let mut rules = RULES.write();
-        rules.retain(|(_, rule)| rule.strong_count() > 0);
-        rules.push((TypeId::of::<E>(), Arc::downgrade(&rule)));
+        rules.retain(|listed| listed.rule.strong_count() > 0);
+        let mut same = rules
+            .iter()
+            .filter(|listed| stateless.is_some() && listed.stateless == stateless);
+        if let Some(same) = same.find_map(|listed| listed.rule.upgrade()) {
+            return same;
+        }
+        rules.push(Listed {
+            error_type,
+            stateless,
+            rule: Arc::downgrade(&rule),
+        });
         rule
     }
 
@@ -54,8 +76,8 @@ impl FinalRule {
 pub(super) fn rules_matching<E: 'static>(error: &E) -> Vec<RuleId> {
     let rules = Vec::from_iter(
         (RULES.read().iter())
-            .filter(|(error_type, _)| *error_type == TypeId::of::<E>())
-            .filter_map(|(_, rule)| rule.upgrade()),
+            .filter(|listed| listed.error_type == TypeId::of::<E>())
+            .filter_map(|listed| listed.rule.upgrade()),
     );
     let matching = rules.iter().filter(|rule| rule.matches(error));
     matching.map(|rule| rule.id).collect()

@@ -19,6 +19,16 @@ pub enum TryError<E> {
     Cache(Error),
 }
 
+impl<E: Send + Sync + 'static> TryError<Arc<E>> {
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn of(error: Error) -> Self {
+        error
+            .downcast_shared()
+            .map_or(Self::Cache(error), Self::Load)
+    }
+}
+
 impl<E: Clone + From<Error>> TryError<Arc<E>> {
     /// Either error as an `E`, for a type that has room for the cache's own.
     ///

@@ -398,7 +398,11 @@ fn refresh_state<K: CacheKey, V: CacheValue>(
                 && load_to_wait_for(cx, stripe, hash).is_none()
                 && cx
                     .limiter()
-                    .is_none_or(|limiter| limiter.would_take_refresh(due))
+                    .is_none_or(|limiter| match run_on.is_patient() {
+                        // Its caller would wait in that queue, though it has a value.
+                        true => !limiter.has_standing_queue(),
+                        false => limiter.would_take_refresh(due),
+                    })
         });
     due.map_or(RefreshState::Barred, RefreshState::Wanted)
 }

@@ -137,7 +137,7 @@ impl<'a, K: CacheKey, V: CacheValue> GetAllState<'a, K, V> {
     }
 
     /// Waits for the requests, and keeps those that must begin again. Returns whether there are any.
-    async fn collect(&mut self) -> bool {
+    async fn collect(&mut self, can_load: bool) -> bool {
         let cx = self.cx;
         self.has_missed |= !self.requests.is_empty();
         let wait = |mut request: Request<K, V>| async move {
@@ -147,7 +147,7 @@ impl<'a, K: CacheKey, V: CacheValue> GetAllState<'a, K, V> {
         while self.failure.is_none()
             && let Some((reply, mut request)) = unconstrained(waits.next()).await
         {
-            match reply {
+            match reply.filter(|reply| !(can_load && request.got_typed_error(reply))) {
                 Some(reply) => {
                     self.record(request.take_key(), reply.map(|(answer, _)| answer.value))
                 }
@@ -209,7 +209,7 @@ where
                 });
             }
         }
-        if !state.collect().await {
+        if !state.collect(loader.is_some()).await {
             return state.finish().await;
         }
         may_defer = false;
@@ -232,7 +232,7 @@ pub(crate) async fn get_all<K: CacheKey, V: CacheValue>(
         if let (Some(mut load), Ok(runtime)) = (state.begin(&runtime), runtime) {
             origin.start(&mut load, &runtime, Requests::default());
         }
-        if !state.collect().await {
+        if !state.collect(true).await {
             return state.finish().await;
         }
     }

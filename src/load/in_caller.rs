@@ -95,7 +95,7 @@ async fn resolve<K: CacheKey, V: CacheValue, F: Future<Output = LoadResult<K, V>
         } else {
             poll_fn(|task| poll(&mut request, task)).await
         };
-        if let Some(reply) = reply {
+        if let Some(reply) = reply.filter(|reply| !request.got_typed_error(reply)) {
             return Ok(reply);
         }
     }

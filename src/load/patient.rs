@@ -25,11 +25,10 @@ use super::guard::Load;
 use super::request::Request;
 use super::run::{CallSource, PendingLoad, begin_in_place, fetch, prepare_to_wait};
 use super::waiter::Waiter;
-use crate::core::Freshness;
 use crate::error::{Error, ErrorKind, LoadError};
 use crate::key::Key;
 use crate::panics::{Contained, Panic, contain};
-use crate::types::{Answer, CacheKey, CacheValue, KeyHash, Nanos, Outcome, RunOn, Tick};
+use crate::types::{Answer, CacheKey, CacheValue, KeyHash, Outcome, RunOn, Tick};
 use crate::values::{Found, Status};
 
 const ASKER: Asker = Asker::new(RunOn::PatientCaller);
@@ -49,30 +48,38 @@ pub(crate) struct Sharing<E> {
     pub(crate) take: fn(&Error) -> Option<E>,
 }
 
-/// A hit; or else the call's other half, which is boxed so that a hit's future stays small.
-#[inline]
+/// What a call does when its key has no fresh value. `due` is one that is due for refresh. The call's
+/// other half is boxed, so that a hit's future stays small.
+#[inline(never)]
 pub(crate) fn find<K: CacheKey, V: CacheValue, M, E, F: Future<Output = Result<V, E>>>(
     cx: &Arc<LoadContext<K, V>>,
     (hash, key): (KeyHash, impl Key<K, M>),
-    load: impl FnOnce(K) -> F,
-    sharing: Sharing<E>,
+    due: Option<V>,
+    (load, sharing): (impl FnOnce(K) -> F, Sharing<E>),
 ) -> ControlFlow<Found<V>, impl Future<Output = Result<Found<V>, E>>> {
-    cx.start_task_if_needed();
-    let found = |(value, age): (V, Nanos), status| Found {
-        value,
-        status,
-        age: age.into(),
-    };
-    let due = match cx.core().get(hash, |stored| key.matches(stored)) {
-        Some((hit, Freshness::Fresh)) => return ControlFlow::Break(found(hit, Status::Hit)),
-        due => due.map(|(hit, _)| found(hit, Status::Hit)),
+    let work = match due {
+        None => {
+            Work::Miss(Request::new(cx, hash, key, ASKER).unwrap_or_else(|panic| panic.resume()))
+        }
+        Some(value) => {
+            let age = cx.core().age(hash, |stored| key.matches(stored));
+            // The caller has a value, so nothing that goes wrong here is its concern.
+            match contain(|| begin_refresh(cx, hash, key))
+                .unwrap_or(ControlFlow::Break(Status::Hit))
+            {
+                ControlFlow::Break(status) => {
+                    return ControlFlow::Break(Found { value, status, age });
+                }
+                ControlFlow::Continue(work) => work,
+            }
+        }
     };
     let caller = Caller {
         cx,
         load: Some(load),
         sharing,
     };
-    caller.find_slowly(hash, key, due)
+    ControlFlow::Continue(Box::pin(caller.finish(work)))
 }
 
 /// What a call has to do, if it cannot answer at once.
@@ -108,26 +115,6 @@ where
     L: FnOnce(K) -> F,
     F: Future<Output = Result<V, E>>,
 {
-    /// All that a plain hit does not need, kept out of the caller's own code.
-    #[inline(never)]
-    fn find_slowly<M>(
-        self,
-        hash: KeyHash,
-        key: impl Key<K, M>,
-        due: Option<Found<V>>,
-    ) -> ControlFlow<Found<V>, impl Future<Output = Result<Found<V>, E>>> {
-        let cx = self.cx;
-        let Some(old) = due else {
-            let request = Request::new(cx, hash, key, ASKER).unwrap_or_else(|panic| panic.resume());
-            return ControlFlow::Continue(Box::pin(self.finish(Work::Miss(request))));
-        };
-        // The caller has a value, so nothing that goes wrong here is its concern.
-        match contain(|| begin_refresh(cx, hash, key)).unwrap_or(ControlFlow::Break(Status::Hit)) {
-            ControlFlow::Break(status) => ControlFlow::Break(Found { status, ..old }),
-            ControlFlow::Continue(work) => ControlFlow::Continue(Box::pin(self.finish(work))),
-        }
-    }
-
     async fn finish(mut self, work: Work<'a, K, V>) -> Result<Found<V>, E> {
         match work {
             Work::Miss(request) => self.resolve(request).await,
@@ -284,12 +271,17 @@ async fn run_patiently<K: CacheKey, V: CacheValue>(
     pending.load.complete_in_place(result)
 }
 
-/// Gives a flight's followers a timeout, and the flight a new latch, which the patient ones join.
+/// Gives a flight's followers a timeout, and the flight a new latch, which only patient ones join.
 #[cold]
 fn time_out_followers<K: CacheKey, V: CacheValue>(cx: &LoadContext<K, V>, leader: &mut Waiter<V>) {
     let id = leader.flight();
     let latches = cx.core().store().edit(id.hash, |txn| {
+        // `close` waits for the old latch, and nothing may be stored once that has returned.
+        if cx.is_closed() {
+            txn.fence_flight(id);
+        }
         let flight = txn.flight_mut(id)?;
+        flight.set_timeout(Tick::ZERO);
         Some((
             flight.take_latch()?,
             Waiter::new(id, flight.latch().clone()),

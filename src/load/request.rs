@@ -161,6 +161,11 @@ impl<K: CacheKey, V: CacheValue> Request<K, V> {
         self.key.as_deref()
     }
 
+    /// Whether it joined a load that failed with an error of another caller's own type.
+    pub(super) fn got_typed_error(&self, reply: &Reply<V>) -> bool {
+        self.is_follower() && reply.as_ref().is_err_and(Error::is_typed)
+    }
+
     pub(super) fn is_follower(&self) -> bool {
         self.status == Status::Joined
     }

@@ -6,6 +6,8 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+use futures_util::future::BoxFuture;
+
 use super::begin::{Asker, RefreshState, peek_refresh_state, start_refresh};
 use super::context::LoadContext;
 use super::guard::Load;
@@ -19,9 +21,7 @@ use crate::error::{Error, ErrorKind};
 use crate::key::Key;
 use crate::panics::{Contained, Panic, contain, quietly};
 use crate::runtime::Runtime;
-use crate::types::{
-    Answer, CacheKey, CacheValue, EntryMeta, KeyHash, LoadCause, Nanos, Outcome, RunOn,
-};
+use crate::types::{Answer, CacheKey, CacheValue, EntryMeta, KeyHash, LoadCause, Outcome, RunOn};
 use crate::values::{Entry, Found, Status};
 
 /// What the table has for a key.
@@ -81,21 +81,38 @@ pub(crate) async fn get_entry<K: CacheKey, V: CacheValue, M>(
     Ok((meta.describe(value, cx.core().now()), status))
 }
 
-/// A hit; or else the call's other half, which is boxed so that a hit's future stays small.
-#[inline]
-pub(crate) fn find<K: CacheKey, V: CacheValue, M>(
-    cx: &Arc<LoadContext<K, V>>,
+/// A fresh value; or else the one that is due for refresh, if there is one.
+#[inline(always)]
+pub(crate) fn look_for_fresh<K: CacheKey, V: CacheValue>(
+    cx: &LoadContext<K, V>,
     hash: KeyHash,
-    key: impl Key<K, M>,
-    loader: impl KeyLoader<K, V>,
-) -> ControlFlow<Result<Found<V>, Error>, impl Future<Output = Result<Found<V>, Error>>> {
-    let lookup = look::<_, _, _, Nanos>(cx, hash, &key);
-    match after_lookup(cx, (hash, key), loader, lookup) {
-        Step::Done(done) => ControlFlow::Break(done.map(|(value, age, status)| Found {
+    is: impl Fn(&K) -> bool,
+) -> Result<Found<V>, Option<V>> {
+    cx.start_task_if_needed();
+    match cx.core().get_with_age(hash, is) {
+        Some(((value, age), Freshness::Fresh)) => Ok(Found {
             value,
-            status,
+            status: Status::Hit,
             age: age.into(),
-        })),
+        }),
+        due => Err(due.map(|((value, _), _)| value)),
+    }
+}
+
+/// The rest of a call that found no fresh value. It is boxed, so that a hit's future stays small.
+#[inline(never)]
+pub(crate) fn find<'a, K: CacheKey, V: CacheValue, M>(
+    cx: &'a Arc<LoadContext<K, V>>,
+    (hash, key): (KeyHash, impl Key<K, M>),
+    loader: impl KeyLoader<K, V> + Send + 'a,
+    due: Option<V>,
+) -> ControlFlow<Result<Found<V>, Error>, BoxFuture<'a, Result<Found<V>, Error>>> {
+    let age = || cx.core().age(hash, |stored| key.matches(stored));
+    let lookup = Ok(due.map(|value| ((value, age()), Freshness::DueForRefresh)));
+    match after_lookup(cx, (hash, key), loader, lookup) {
+        Step::Done(done) => {
+            ControlFlow::Break(done.map(|(value, age, status)| Found { value, status, age }))
+        }
         Step::Missed(miss) => ControlFlow::Continue(Box::pin(async {
             let (answer, status) = miss.wait(cx).await?;
             Ok(answer.into_found(status, cx.core().now()))

@@ -2,6 +2,7 @@
 
 use std::future::ready;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use cortado::{AsyncCache, Error, ErrorKind, LoadError, Loader, Op, ValueState, async_trait};
@@ -108,6 +109,18 @@ async fn an_error_is_not_final_by_a_rule_that_refuses_panics_or_is_another_cache
         assert_eq!(origin.through(&cache, KEY).await.unwrap(), OLD);
         assert_eq!(cache.stats().load_failures, 1);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn g17_caches_built_by_the_same_code_ask_their_rule_once_for_an_error() {
+    static ASKED: AtomicU64 = AtomicU64::new(0);
+    let is_final = |_: &std::fmt::Error| ASKED.fetch_add(1, SeqCst) == 0;
+    let caches = Vec::from_iter((0..100).map(|_| roomy!(AsyncCache, final_error(is_final))));
+    let failed = caches[99]
+        .get_with(KEY, |_| ready(Err(std::fmt::Error.into())))
+        .await;
+    assert_eq!((kind(failed), ASKED.load(SeqCst)), (ErrorKind::Load, 1));
+    assert_was_final(&caches[99]);
 }
 
 #[tokio::test(start_paused = true)]

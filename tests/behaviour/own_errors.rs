@@ -10,6 +10,7 @@ use tokio::time::timeout;
 use crate::fencing::WRITES;
 use crate::origin::{Call, FIRST, Fate, Origin};
 use crate::support::*;
+use crate::ways::WAYS;
 
 const OLD: u64 = 50;
 
@@ -495,4 +496,42 @@ async fn g17_under_overload_callers_with_their_own_deadlines_get_the_origins_cap
         let served = served.filter(|read| matches!(read, Ok(Ok(_)))).count();
         assert!(served >= 30 * 40 * 9 / 10, "{forms:?}: {served}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn g1_no_way_to_load_is_given_an_error_of_another_callers_type() {
+    for way in WAYS {
+        let (cache, origin) = fixture();
+        let stall = origin.stall_next_read();
+        let _leader = start(Form::Spawn.read(&cache, &origin, KEY)).await;
+        let follower = start(way.read(&cache, &origin, KEY)).await;
+        stall.end(Fate::Fail);
+        assert_eq!(follower.end().await.unwrap(), FIRST, "{way:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_load_in_its_caller_that_outlasts_close_stores_nothing() {
+    let (cache, origin) = fixture();
+    origin.set_latency(secs(70));
+    let slow = start(Form::Load.read(&cache, &origin, KEY)).await;
+    cache.close().await;
+    assert_eq!((slow.end().await, held(&cache, KEY)), (Ok(FIRST), None));
+}
+
+#[tokio::test(start_paused = true)]
+async fn g17_a_backlog_of_loads_in_their_callers_holds_up_no_other_miss_and_no_hit() {
+    let cache = roomy!(AsyncCache, max_concurrent_loads(1), max_queued_loads(2));
+    let origin = Origin::default();
+    origin.set_latency(millis(100));
+    for key in 100..1_000 {
+        tokio::spawn(Form::Load.read(&cache, &origin, key));
+    }
+    pass(secs(1)).await;
+    let miss = timeout(secs(1), origin.through(&cache, OTHER)).await;
+    assert_eq!(miss.unwrap().unwrap(), FIRST);
+
+    cache.insert(KEY, OLD);
+    cache.mark_stale(KEY);
+    assert_eq!(at_once(Form::Load.read(&cache, &origin, KEY)), Ok(OLD));
 }

@@ -98,6 +98,22 @@ async fn a_load_whose_error_stays_with_its_caller_passes_its_lease_on() {
 }
 
 #[tokio::test]
+async fn a_get_does_not_wait_again_for_a_hung_load_in_a_caller_that_has_timed_it_out() {
+    let fleet = Fleet::new();
+    let cache = fleet.join().await;
+    let (own, origin) = (cache.clone(), fleet.origin.clone());
+    let hung = async move { own.entry(KEY).or_load(|key| origin.read(key)).await.is_ok() };
+    let (_leader, _stall) = fleet.stalled(hung).await;
+    let follower = tokio::spawn(read(&cache, KEY));
+    eventually("it has joined", || cache.stats().joined == 1).await;
+    fleet.clock.advance(secs(60));
+    assert!(follower.await.unwrap().is_err());
+
+    let _retry = waiting(&cache, read(&cache, KEY)).await;
+    assert_eq!(cache.stats().joined, 1);
+}
+
+#[tokio::test]
 async fn a_blocking_load_does_not_use_shared_values() {
     let fleet = Fleet::new();
     let (a, b) = fleet.pair().await;

@@ -213,10 +213,15 @@ impl Limiter {
         share.clamp(MIN_LOADS_PER_KEY, MAX_LOADS_PER_KEY)
     }
 
+    /// Whether loads have been waiting long enough that the newest goes first.
+    pub(crate) fn has_standing_queue(&self) -> bool {
+        self.state.lock().queue.is_standing(self.clock.now())
+    }
+
     pub(crate) fn would_take_refresh(&self, due: Tick) -> bool {
         let state = self.state.lock();
         state.has_room()
-            || state.queue.len() < state.limits.max_queued
+            || !state.queue.is_full(&state.limits)
             || (state.queue.displaceable(Class::Refresh, due, due)).is_some()
     }
 
@@ -258,7 +263,7 @@ impl Limiter {
             state.queue.count_arrival(&state.limits, now);
         }
         state.serve_queue(now, &mut turns);
-        if state.queue.len() >= state.limits.max_queued && class != Class::Patient {
+        if state.queue.is_full(&state.limits) && class != Class::Patient {
             let displaced = state.queue.displaceable(class, time, now);
             let displaced = displaced.and_then(|id| state.queue.remove(id));
             let displaced = displaced.ok_or_else(|| refusal(class, Tick::NEVER, now))?;

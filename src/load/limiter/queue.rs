@@ -105,6 +105,11 @@ impl<T> Queue<T> {
         self.loads.len()
     }
 
+    /// Patient callers' loads are never refused, so they must not take the others' room.
+    pub(super) fn is_full(&self, limits: &Limits) -> bool {
+        self.len() - self.order(Class::Patient).len() >= limits.max_queued
+    }
+
     pub(super) fn get(&self, id: LoadId) -> Option<&Queued<T>> {
         self.loads.get(&id).map(|(_, load)| load)
     }
@@ -253,7 +258,7 @@ impl<T> Queue<T> {
         displaced.map(|(_, id)| id)
     }
 
-    fn is_standing(&self, now: Tick) -> bool {
+    pub(super) fn is_standing(&self, now: Tick) -> bool {
         let backlog = self.backlog.as_ref();
         backlog.is_some_and(|backlog| backlog.is_standing(self.load_time.mean(), now))
     }

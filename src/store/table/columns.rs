@@ -98,6 +98,11 @@ impl<K> Columns<K> {
     }
 
     #[inline]
+    pub(super) fn written(&self, slot: Slot) -> Tick {
+        (self.deadlines.get(self.slots.row(slot))).map_or(Tick::ZERO, |stored| stored.written)
+    }
+
+    #[inline]
     pub(super) fn postpone(&self, slot: Slot, expires: Tick) {
         if let Some(stored) = self.deadlines.get(self.slots.row(slot)) {
             stored.expires.fetch_max(expires.0, Ordering::Relaxed);

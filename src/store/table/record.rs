@@ -107,6 +107,11 @@ impl<'a, K, V, B> EntryRef<'a, K, V, B> {
         self.columns.meta(self.slot())
     }
 
+    #[inline]
+    pub(crate) fn written(&self) -> Tick {
+        self.columns.written(self.slot())
+    }
+
     pub(crate) fn is_marked_stale(&self) -> bool {
         self.record.stamp.is_marked()
     }
