@@ -48,8 +48,9 @@ impl fmt::Debug for LoadFuture {
     }
 }
 
+type Task = BoxFuture<'static, ()>;
 type OnLoad<K> = Box<dyn Fn(LoadEvent<'_, K>) + Send + Sync>;
-type Wrap = Box<dyn Fn(LoadFuture) -> BoxFuture<'static, ()> + Send + Sync>;
+type Wrap = Box<dyn Fn(LoadFuture) -> Task + Send + Sync>;
 
 pub(crate) struct LoadHooks<K> {
     pub(crate) final_errors: Vec<Arc<FinalRule>>,
@@ -91,7 +92,7 @@ impl<K> LoadHooks<K> {
         let Some(wrap) = &self.wrap else {
             return Ok(CallerContext(None));
         };
-        let (send, receive) = oneshot::channel::<BoxFuture<'static, ()>>();
+        let (send, receive) = oneshot::channel::<Task>();
         let load = LoadFuture(Box::pin(async {
             if let Ok(task) = receive.await {
                 task.await;
@@ -103,17 +104,12 @@ impl<K> LoadHooks<K> {
 
 /// The future that `wrap_loads` made, if the cache has that, and the way to give it its work.
 #[derive(Default)]
-pub(super) struct CallerContext(
-    Option<(
-        BoxFuture<'static, ()>,
-        oneshot::Sender<BoxFuture<'static, ()>>,
-    )>,
-);
+pub(super) struct CallerContext(Option<(Task, oneshot::Sender<Task>)>);
 
 impl CallerContext {
     /// The task is boxed, as tokio copies its future several times.
     #[inline]
-    pub(super) fn spawn(self, runtime: &Runtime, task: BoxFuture<'static, ()>) {
+    pub(super) fn spawn(self, runtime: &Runtime, task: Task) {
         runtime.spawn(match self.0 {
             None => task,
             Some((wrapped, send)) => {

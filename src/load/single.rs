@@ -81,6 +81,8 @@ pub(crate) async fn get_entry<K: CacheKey, V: CacheValue, M>(
     Ok((meta.describe(value, cx.core().now()), status))
 }
 
+type FindResult<V> = Result<Found<V>, Error>;
+
 /// A fresh value; or else the one that is due for refresh, if there is one.
 #[inline(always)]
 pub(crate) fn look_for_fresh<K: CacheKey, V: CacheValue>(
@@ -106,7 +108,7 @@ pub(crate) fn find<'a, K: CacheKey, V: CacheValue, M>(
     (hash, key): (KeyHash, impl Key<K, M>),
     loader: impl KeyLoader<K, V> + Send + 'a,
     due: Option<V>,
-) -> ControlFlow<Result<Found<V>, Error>, BoxFuture<'a, Result<Found<V>, Error>>> {
+) -> ControlFlow<FindResult<V>, BoxFuture<'a, FindResult<V>>> {
     let age = || cx.core().age(hash, |stored| key.matches(stored));
     let lookup = Ok(due.map(|value| ((value, age()), Freshness::DueForRefresh)));
     match after_lookup(cx, (hash, key), loader, lookup) {
