@@ -65,7 +65,7 @@ step_fleet_example() {
 
     # On a given server, as a user with only the commands that the manual lists.
     redis_start
-    sed -n "/^ACL SETUSER/ { s/PASSWORD/$SECRET/; s/~shop:/~cortado-fleet-/; p }" docs/fleet.md |
+    sed -n "/^ACL SETUSER/ { s/PASSWORD/$SECRET/; s/~shop%3Aprod:/~cortado-fleet-/; p }" docs/fleet.md |
         REDISCLI_AUTH=$SECRET redis-cli -h 127.0.0.1 -p "$REDIS_PORT"
     timeout 60 "$fleet" --redis-url "redis://shop:$SECRET@127.0.0.1:$REDIS_PORT" >"$output"
     contains "$output" "200 products: 200 loads"

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::ops::{ControlFlow, Deref};
+use std::time::Duration;
 
 use crate::builder::{Builder, ForAsyncCache};
 use crate::cache::Cache;
@@ -310,7 +311,8 @@ where
     ///
     /// # Errors
     ///
-    /// [`ErrorKind::Unavailable`](crate::ErrorKind::Unavailable) after the tier's call timeout.
+    /// [`ErrorKind::Unavailable`](crate::ErrorKind::Unavailable) once Redis has made no progress for
+    /// the tier's call timeout.
     /// The invalidations stay queued, and are sent when Redis is back.
     pub async fn flush(&self) -> Result<(), Error> {
         settle::flush(&self.context, IfDown::Wait).await
@@ -326,7 +328,8 @@ where
 
     /// Refuses new loads with [`ErrorKind::Closed`](crate::ErrorKind::Closed), then
     /// [settles](Self::settle) and [flushes](Self::flush). Hits are still served, but start no
-    /// refresh. To learn whether the flush succeeded, call that again.
+    /// refresh. The flush goes on while Redis answers. [`close_within`](Self::close_within) has a
+    /// deadline, and says whether all was sent.
     ///
     /// A loader that awaits this waits for itself, until its
     /// [`load_timeout`](Builder::load_timeout).
@@ -351,6 +354,27 @@ where
                 self.name().unwrap_or_default()
             );
         }
+    }
+
+    /// As [`close`](Self::close), but it takes at most `limit`, and keeps trying until then if Redis is away.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Unavailable`](crate::ErrorKind::Unavailable) if Redis lacks some invalidations, so
+    /// that other instances may go on serving old values. Otherwise
+    /// [`ErrorKind::Timeout`](crate::ErrorKind::Timeout) if loads, writes or notices are unfinished.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let prices = cortado::AsyncCache::<u32, u32>::builder().max_capacity(10).build()?;
+    /// prices.invalidate(7);
+    /// prices.close_within(std::time::Duration::from_secs(5)).await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn close_within(&self, limit: Duration) -> Result<(), Error> {
+        self.context.close();
+        settle::finish_within(&self.context, limit).await
     }
 }
 

@@ -1,7 +1,6 @@
 //! Stands in for `trust.rs` in a build whose caches have no other instances.
 
 use std::marker::PhantomData;
-use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
@@ -36,7 +35,7 @@ impl<K> Coherence<K> {
 
     pub(crate) fn publish(&self, _: Change<'_, K>) {}
 
-    pub(crate) fn acknowledged(&self, _: IfDown) -> Option<(BoxFuture<'_, ()>, Duration)> {
+    pub(crate) fn flush(&self, _: IfDown) -> Option<BoxFuture<'static, bool>> {
         None
     }
 

@@ -6,7 +6,6 @@
 //! different share of the grace, so that they do not all return to the origin together.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
@@ -22,10 +21,9 @@ const SPREAD: f64 = 0.5;
 pub(crate) trait Peers<K>: Send + Sync {
     /// Queues a change. It neither waits nor panics.
     fn publish(&self, change: Change<'_, K>);
-    /// Ready once the server has every change published before the call.
-    fn acknowledged(&self, if_down: IfDown) -> BoxFuture<'_, ()>;
-    /// How long that is worth waiting for.
-    fn call_timeout(&self) -> Duration;
+    /// Waits, while the server answers, for it to have every change published before the call, and says
+    /// whether it does. `None` means that it already has. The future needs tokio's timers.
+    fn flush(&self, if_down: IfDown) -> Option<BoxFuture<'static, bool>>;
     fn add_to(&self, stats: &mut Stats);
 }
 
@@ -88,10 +86,8 @@ impl<K> Coherence<K> {
         }
     }
 
-    /// A wait until the peers can learn of all that was published, and how long it is worth.
-    pub(crate) fn acknowledged(&self, if_down: IfDown) -> Option<(BoxFuture<'_, ()>, Duration)> {
-        let peers = self.peers.as_ref()?;
-        Some((peers.acknowledged(if_down), peers.call_timeout()))
+    pub(crate) fn flush(&self, if_down: IfDown) -> Option<BoxFuture<'static, bool>> {
+        self.peers.as_ref()?.flush(if_down)
     }
 
     pub(crate) fn stats_source(&self) -> Option<AddStats>

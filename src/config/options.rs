@@ -79,7 +79,7 @@ pub struct Config {
     pub redis_schema: Option<u32>,
     /// The longest that an entry is served while invalidations could be going unheard.
     pub redis_grace: Option<Duration>,
-    /// How long a miss or a flush waits for Redis.
+    /// How long a miss or a flush waits while Redis makes no progress.
     pub redis_call_timeout: Option<Duration>,
     /// How long a miss waits for another instance's load.
     pub redis_max_lease_wait: Option<Duration>,
@@ -87,6 +87,10 @@ pub struct Config {
     pub redis_outbox_capacity: Option<usize>,
     /// The largest encoded value that is shared, in bytes.
     pub redis_max_value_size: Option<usize>,
+    /// The most bytes in each partition's log of invalidations.
+    pub redis_max_log_size: Option<usize>,
+    /// The name that every server's certificate must have.
+    pub redis_tls_server_name: Option<String>,
     pub(super) source: Provenance,
 }
 

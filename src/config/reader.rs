@@ -97,9 +97,10 @@ impl Reader {
                 Ok(())
             }
             "redis_max_value_size" => {
-                let (Capacity::Count(bytes) | Capacity::Bytes(bytes)) = quantity::capacity(text)?;
-                self.config.redis_max_value_size = Some(bytes.try_into().unwrap_or(usize::MAX));
-                Ok(())
+                bytes(text).map(|bytes| self.config.redis_max_value_size = Some(bytes))
+            }
+            "redis_max_log_size" => {
+                bytes(text).map(|bytes| self.config.redis_max_log_size = Some(bytes))
             }
             // Whoever writes "never" here means none at all, and would get the longest there is.
             "stale_if_error"
@@ -143,4 +144,10 @@ fn advice(prefix: &str, unknown: &str) -> String {
         Some((score, key)) if score >= ALIKE => format!("did you mean {prefix}{}?", spelt(key)),
         _ => format!("use {}", Vec::from_iter(keys.map(spelt)).join(", ")),
     }
+}
+
+/// A number of bytes, with or without a unit.
+fn bytes(text: &str) -> Result<usize, &'static str> {
+    let (Capacity::Count(bytes) | Capacity::Bytes(bytes)) = quantity::capacity(text)?;
+    Ok(bytes.try_into().unwrap_or(usize::MAX))
 }

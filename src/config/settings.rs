@@ -84,6 +84,8 @@ settings! {
     redis_max_lease_wait: Async, Fixed;
     redis_outbox_capacity: Async, Fixed;
     redis_max_value_size: Async, Fixed;
+    redis_max_log_size: Async, Fixed;
+    redis_tls_server_name: Async, Fixed;
 }
 
 impl fmt::Debug for Config {

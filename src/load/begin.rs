@@ -179,10 +179,9 @@ impl<K: CacheKey, V: CacheValue> Begin<'_, K, V> {
         }
         let open = txn.flights().open(hash, |other| other == key);
         let open = open.map(|flight| (flight.id(), self.choose(flight)));
-        if let Some(stale) = entry
-            .as_ref()
-            .filter(|_| is_miss && !self.asker.run_on.is_patient())
-            .and_then(|_| self.stale_if_slow(txn))
+        if is_miss
+            && !self.asker.run_on.is_patient()
+            && let Some(stale) = self.stale_if_slow(txn)
         {
             return Role::Answered(stale);
         }
@@ -257,7 +256,10 @@ impl<K: CacheKey, V: CacheValue> Begin<'_, K, V> {
     /// Works out when the caller may take the key's stale value, and returns it if that is now.
     fn stale_if_slow(&mut self, stripe: &Stripe<K, V>) -> Option<Outcome<V>> {
         let (core, wait) = (self.cx.core(), self.cx.options().stale_if_slow()?);
-        core.stale(stripe, self.hash, self.key)?;
+        // The tier may yet bring one.
+        if !self.cx.shared_values().is_on() {
+            core.stale(stripe, self.hash, self.key)?;
+        }
         // One that is overdue or wants a leader must get this caller, or its key would stay stale.
         let flight = stripe.flights().open(self.hash, |other| other == self.key);
         let flight = flight.filter(|flight| !self.is_overdue(flight));

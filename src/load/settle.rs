@@ -1,14 +1,16 @@
 //! Waits for work that was begun earlier: loads, maintenance, notices, and what a tier is to be told.
 
-use futures_util::future::{Either, select};
+use std::pin::pin;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, Either, select};
 use tokio::sync::oneshot;
-use tokio::time::timeout;
 
 use super::context::LoadContext;
 use crate::coherence::IfDown;
 use crate::error::{Error, ErrorKind};
 use crate::maintenance::CatchUp;
-use crate::runtime::{caller_has_timers, yield_now};
+use crate::runtime::{caller_has_timers, sleep, yield_now};
 use crate::types::{CacheKey, CacheValue};
 
 /// Waits for the loads, writes, maintenance and notices begun before the call.
@@ -34,28 +36,59 @@ pub(crate) async fn settle<K: CacheKey, V: CacheValue>(cx: &LoadContext<K, V>) {
     core.publish_metrics();
 }
 
-/// Waits, for the call timeout at most, until the other instances can learn of our writes.
+/// Waits until the other instances can learn of our writes, for as long as their server answers.
 pub(crate) async fn flush<K, V>(cx: &LoadContext<K, V>, if_down: IfDown) -> Result<(), Error> {
-    let Some((acknowledged, limit)) = cx.core().coherence().acknowledged(if_down) else {
+    let Some(flushing) = cx.core().coherence().flush(if_down) else {
         return Ok(());
     };
     cx.start_task_if_needed();
-    let is_in_time = if caller_has_timers() {
-        timeout(limit, acknowledged).await.is_ok()
-    } else {
-        // With no runtime, or one that has stopped, the sender is dropped at once.
-        let (timer, elapsed) = oneshot::channel::<()>();
-        match cx.runtime() {
-            Ok(runtime) => {
-                runtime.spawn(async move { _ = timeout(limit, { timer }.closed()).await })
-            }
-            Err(_) => drop(timer),
+    match with_timers(cx, flushing).await {
+        Some(true) => Ok(()),
+        _ => Err(Error::new(ErrorKind::Unavailable)),
+    }
+}
+
+/// Settles and flushes until `limit`, and does not give up on a server that is away.
+pub(crate) async fn finish_within<K: CacheKey, V: CacheValue>(
+    cx: &LoadContext<K, V>,
+    limit: Duration,
+) -> Result<(), Error> {
+    let finishing = async {
+        settle(cx).await;
+        while flush(cx, IfDown::Wait).await.is_err() {
+            yield_now().await;
         }
-        matches!(select(acknowledged, elapsed).await, Either::Left(_))
     };
-    is_in_time
-        .then_some(())
-        .ok_or_else(|| Error::new(ErrorKind::Unavailable))
+    let deadline = with_timers(cx, Box::pin(async move { sleep(limit).await }));
+    if let Either::Left(_) = select(pin!(finishing), pin!(deadline)).await {
+        return Ok(());
+    }
+    let has_unsent = cx.core().coherence().flush(IfDown::GiveUp).is_some();
+    Err(Error::new(if has_unsent {
+        ErrorKind::Unavailable
+    } else {
+        ErrorKind::Timeout
+    }))
+}
+
+/// Runs a future that needs tokio's timers: here, or else on the cache's runtime, if it has one.
+async fn with_timers<K, V, T: Send + 'static>(
+    cx: &LoadContext<K, V>,
+    future: BoxFuture<'static, T>,
+) -> Option<T> {
+    if caller_has_timers() {
+        return Some(future.await);
+    }
+    // A runtime that has stopped drops the sender at once.
+    let (mut send, receive) = oneshot::channel();
+    cx.runtime().ok()?.spawn(async move {
+        let output = match select(future, pin!(send.closed())).await {
+            Either::Left((output, _)) => output,
+            Either::Right(_) => return,
+        };
+        let _ = send.send(output);
+    });
+    receive.await.ok()
 }
 
 async fn wait_for_all(watches: impl IntoIterator<Item: Future<Output = ()>>) {

@@ -10,8 +10,8 @@ use crate::tier_stats::TierFault;
 pub(super) struct Fault {
     pub(super) kind: TierFault,
     pub(super) detail: String,
-    /// The server is out of memory, which says nothing against the connection.
-    pub(super) is_full: bool,
+    /// The first word of the server's refusal, if it is one.
+    pub(super) code: Option<String>,
 }
 
 impl Fault {
@@ -19,8 +19,35 @@ impl Fault {
         Self {
             kind,
             detail: detail.into(),
-            is_full: false,
+            code: None,
         }
+    }
+
+    pub(super) fn silent_for(time: Duration) -> Self {
+        Self::new(TierFault::Timeout, format!("no answer within {time:?}"))
+    }
+
+    /// The server's own words may quote the password.
+    pub(super) fn login_refused() -> Self {
+        Self::new(TierFault::Denied, "the user or password was refused")
+    }
+
+    pub(super) fn is(&self, code: &str) -> bool {
+        self.code.as_deref() == Some(code)
+    }
+
+    /// Whether a new connection could end it. Other faults concern only some keys, so the caches that
+    /// share the connection keep it.
+    pub(super) fn is_of_connection(&self) -> bool {
+        matches!(self.kind, TierFault::Timeout | TierFault::Unreachable)
+            || ["NOAUTH", "READONLY", "MASTERDOWN"]
+                .iter()
+                .any(|code| self.is(code))
+    }
+
+    /// Whether the next call may well succeed.
+    pub(super) fn may_pass(&self) -> bool {
+        matches!(self.kind, TierFault::Timeout | TierFault::Other)
     }
 
     pub(super) fn bad_reply() -> Self {
@@ -31,8 +58,7 @@ impl Fault {
 impl From<RedisError> for Fault {
     fn from(error: RedisError) -> Self {
         if error.kind() == ErrorKind::AuthenticationFailed {
-            // The server's own words may quote the password.
-            return Self::new(TierFault::Denied, "the user or password was refused");
+            return Self::login_refused();
         }
         let kind = match error.code() {
             Some("NOAUTH" | "WRONGPASS" | "NOPERM") => TierFault::Denied,
@@ -50,9 +76,15 @@ impl From<RedisError> for Fault {
             _ => TierFault::Other,
         };
         Self {
-            is_full: error.code() == Some("OOM"),
+            code: error.code().map(str::to_owned),
             ..Self::new(kind, error.to_string())
         }
+    }
+}
+
+impl From<std::io::Error> for Fault {
+    fn from(error: std::io::Error) -> Self {
+        RedisError::from(error).into()
     }
 }
 
@@ -61,6 +93,6 @@ pub(super) async fn within<T>(
     limit: Duration,
     call: impl Future<Output = Result<T, Fault>>,
 ) -> Result<T, Fault> {
-    let late = |_| Fault::new(TierFault::Timeout, format!("no answer within {limit:?}"));
+    let late = |_| Fault::silent_for(limit);
     tokio::time::timeout(limit, call).await.map_err(late)?
 }

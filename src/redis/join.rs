@@ -22,7 +22,7 @@ pub(crate) fn join<K: CacheKey, V: CacheValue>(
 where
     MessagePack: Codec<K>,
 {
-    let options = Options::new(config, &tier.access)?;
+    let options = Options::new(config, &tier.secrets, &tier.pools)?;
     let (grace, salt) = (
         options.grace.into(),
         config.seed.unwrap_or_else(|| fastrand::u64(..)),

@@ -1,65 +1,67 @@
 //! One lease: the turn to load a key for every instance.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use tokio::time::timeout;
 
+use super::calls::{Allowance, Calls};
 use super::codec::Codec;
+use super::held_leases::Grant;
 use super::message::LogPosition;
-use super::partition::{Partition, reach};
-use super::scripts::{GetRequest, LeaseAction, Token};
-use crate::load::remote::store::{Filled, Lease};
+use super::node::{LEAST_STORE_BYTES, STORE_BYTES_IN_FLIGHT};
+use super::partition::Partition;
+use super::scripts::{LeaseAction, Put};
+use super::watching::reach;
+use crate::load::remote::store::{Filled, Kept, Lease};
 use crate::panics::contain;
-use crate::types::Nanos;
+
+/// A blocking read brings a message sooner than this. After it, the reader is asked to fetch it.
+const USUAL_DELIVERY: Duration = Duration::from_millis(2);
 
 pub(super) struct HeldLease<V> {
-    partition: Arc<Partition>,
-    codec: Arc<dyn Codec<V>>,
-    request: GetRequest,
-    token: Token,
-    /// Where the log stood when it was granted.
-    granted: LogPosition,
-    /// Whether the server still has it, as far as is known.
-    is_on_server: bool,
+    pub(super) partition: Arc<Partition>,
+    pub(super) codec: Arc<dyn Codec<V>>,
+    pub(super) tag_fields: String,
+    pub(super) grant: Grant,
 }
 
 impl<V: 'static> HeldLease<V> {
-    pub(super) fn new(
-        partition: Arc<Partition>,
-        codec: Arc<dyn Codec<V>>,
-        request: GetRequest,
-        (token, granted): (Token, LogPosition),
-        limit: Duration,
-    ) -> Self {
-        let id = (request.key.clone(), token);
-        partition.leases.add(id, limit);
-        Self {
-            partition,
-            codec,
-            request,
-            token,
-            granted,
-            is_on_server: true,
-        }
-    }
-
     fn encode(&self, value: &V) -> Option<Vec<u8>> {
         let bytes = contain(|| self.codec.encode(value).ok()).ok().flatten();
         bytes.filter(|bytes| bytes.len() <= self.partition.options().max_value_size)
     }
 
-    /// Whether every invalidation from before the grant has been applied here.
-    async fn has_caught_up(&self) -> bool {
-        let (partition, granted) = (&self.partition, self.granted);
-        let is_past =
-            |applied: &LogPosition| applied.epoch == granted.epoch && applied.seq >= granted.seq;
-        let applied = *partition.applied.borrow();
-        if applied.epoch != granted.epoch {
-            partition.epoch_changed.notify_one();
-            return false;
+    fn allowance(&self) -> Allowance {
+        Allowance::of(self.partition.options().longest_wait())
+    }
+
+    /// Whether every invalidation up to `position` has been applied here, soon enough.
+    async fn hears_up_to(
+        &self,
+        position: LogPosition,
+        calls: &Calls,
+        allowance: Allowance,
+    ) -> bool {
+        let partition = &self.partition;
+        let is_decided =
+            |applied: &LogPosition| applied.epoch != position.epoch || applied.seq >= position.seq;
+        if !is_decided(&partition.applied.borrow()) {
+            let mut decided = pin!(reach(&partition.applied, is_decided));
+            if timeout(USUAL_DELIVERY, &mut decided).await.is_err() {
+                partition.is_behind.notify_one();
+                if calls.wait(allowance, decided).await.is_none() {
+                    return false;
+                }
+            }
         }
-        is_past(&applied) || partition.briefly(reach(&partition.applied, is_past)).await
+        let is_same_epoch = partition.applied.borrow().epoch == position.epoch;
+        if !is_same_epoch {
+            partition.is_behind.notify_one();
+        }
+        is_same_epoch
     }
 }
 
@@ -68,10 +70,10 @@ impl<V: Send + Sync + 'static> Lease<V> for HeldLease<V> {
     async fn fill(
         mut self: Box<Self>,
         value: &V,
-        lifetime: Nanos,
+        kept: Kept,
         is_open: &(dyn Fn() -> bool + Sync),
     ) -> Filled {
-        let partition = self.partition.clone();
+        let (partition, allowance) = (self.partition.clone(), self.allowance());
         let counters = partition.counters();
         let Some(bytes) = self.encode(value) else {
             counters.unshareable.add(1);
@@ -79,55 +81,66 @@ impl<V: Send + Sync + 'static> Lease<V> for HeldLease<V> {
             self.void().await;
             return Filled::Current;
         };
-        let Some(shared) = partition.connection().await else {
+        let Some(lookups) = partition.connection().await else {
             return Filled::Current;
         };
-        if is_open() && !self.has_caught_up().await {
+        let calls = &lookups.calls;
+        if is_open()
+            && !self
+                .hears_up_to(self.grant.granted.position, calls, allowance)
+                .await
+        {
             return Filled::Current;
         }
-        let put = (partition.scripts).put(
-            &shared.connection,
-            &self.request,
-            self.token,
-            &bytes,
-            lifetime.into(),
-        );
-        let stored = match is_open() {
-            true => partition.call(&shared, put).await,
-            false => Some(false),
-        };
-        self.is_on_server = stored != Some(true);
-        match stored {
-            Some(true) => counters.stores.add(1),
-            Some(false) => {
-                counters.refused_stores.add(1);
-                return Filled::Outdated;
+        let storing = async {
+            let size = u32::try_from(bytes.len())
+                .unwrap_or(u32::MAX)
+                .clamp(LEAST_STORE_BYTES, STORE_BYTES_IN_FLIGHT);
+            let _room = calls.node().store_bytes.acquire_many(size).await.ok()?;
+            // In this order, so that `is_open` knows of every message up to `heard`.
+            let heard = *partition.applied.borrow();
+            if !is_open() {
+                return Some(Err(heard));
             }
-            None => {}
+            let (lease, granted, tag_fields) =
+                (&self.grant.id, self.grant.granted.time, &self.tag_fields);
+            let put = Put {
+                lease,
+                granted,
+                heard,
+                tag_fields,
+                bytes: &bytes,
+                kept,
+            };
+            calls.judge(partition.scripts.put(&calls.node().calls, put).await)
+        };
+        match calls.wait(allowance, storing).await.flatten() {
+            Some(Ok(())) => {
+                self.grant.is_on_server = false;
+                counters.stores.add(1);
+                Filled::Current
+            }
+            Some(Err(head)) => {
+                counters.refused_stores.add(1);
+                // If an invalidation took the lease, hearing it fences the load. Otherwise it was evicted.
+                match is_open() && self.hears_up_to(head, calls, allowance).await && is_open() {
+                    true => Filled::Current,
+                    false => Filled::Outdated,
+                }
+            }
+            None => Filled::Current,
         }
-        Filled::Current
     }
 
     async fn void(mut self: Box<Self>) {
-        let (partition, id) = (&self.partition, [(self.request.key.clone(), self.token)]);
-        if let Some(shared) = partition.connection().await {
+        let (partition, id) = (&self.partition, [self.grant.id.clone()]);
+        if let Some(lookups) = partition.connection().await {
+            let calls = &lookups.calls;
             let void = partition
                 .scripts
-                .tend(&shared.connection, LeaseAction::Void, &id);
-            self.is_on_server = partition.call(&shared, void).await.is_none();
-        }
-    }
-}
-
-impl<V> Drop for HeldLease<V> {
-    fn drop(&mut self) {
-        let (leases, id) = (
-            &self.partition.leases,
-            (self.request.key.clone(), self.token),
-        );
-        leases.remove(&id);
-        if self.is_on_server {
-            leases.give_back([id]);
+                .tend(&calls.node().calls, LeaseAction::Void, &id);
+            let reply = calls.wait(self.allowance(), void).await;
+            self.grant.is_on_server = reply.and_then(|reply| calls.judge(reply)).is_none();
         }
     }
 }

@@ -1,16 +1,17 @@
 //! A cache's link to its fleet: all of its partitions.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, select};
+use futures_util::future::{BoxFuture, join_all};
 
 use super::codec::{Codec, MessagePack};
+use super::common::Common;
 use super::message::{Instance, Message, unique};
 use super::names::{Names, WireKey};
 use super::options::Options;
-use super::partition::{Common, Partition, Phase};
+use super::partition::{Partition, Phase};
 use super::reader::LocalCache;
 use super::scripts::Scripts;
 use super::session::PartitionTask;
@@ -47,6 +48,7 @@ impl Link {
                 names: Names::new(&common.options.namespace, &common.cache, index),
                 partitions: count,
                 schema,
+                max_log_size: common.options.max_log_size,
             };
             Arc::new(Partition::new(common.clone(), index.into(), scripts))
         };
@@ -106,28 +108,13 @@ where
         }
     }
 
-    fn acknowledged(&self, if_down: IfDown) -> BoxFuture<'_, ()> {
-        let lasts: Vec<_> = (self.partitions.iter())
-            .map(|partition| (partition, partition.outbox.lock().last()))
-            .collect();
-        Box::pin(async move {
-            for (partition, last) in lasts {
-                match if_down {
-                    IfDown::Wait => partition.acknowledges(last).await,
-                    IfDown::GiveUp => {
-                        select(
-                            partition.acknowledges(last).boxed(),
-                            partition.goes_down().boxed(),
-                        )
-                        .await;
-                    }
-                }
-            }
-        })
-    }
-
-    fn call_timeout(&self) -> Duration {
-        self.common.options.call_timeout
+    fn flush(&self, if_down: IfDown) -> Option<BoxFuture<'static, bool>> {
+        let flush = |partition: &Arc<Partition>| {
+            let last = partition.outbox.lock().last();
+            (!partition.has_sent(last)).then(|| partition.clone().flush(last, if_down))
+        };
+        let flushes = Vec::from_iter(self.partitions.iter().filter_map(flush));
+        (!flushes.is_empty()).then(|| join_all(flushes).map(|sent| !sent.contains(&false)).boxed())
     }
 
     fn add_to(&self, stats: &mut Stats) {
@@ -137,13 +124,15 @@ where
         };
         for partition in &self.partitions {
             tier.invalidations_queued += partition.outbox.lock().len() as u64;
-            match *partition.phase.borrow() {
-                Phase::Up(_) => {}
-                Phase::Starting => tier.state = TierState::Down,
-                Phase::Down(fault) => {
-                    (tier.state, tier.fault) = (TierState::Down, tier.fault.or(fault))
-                }
-            }
+            let fault = match &*partition.phase.borrow() {
+                Phase::Up(lookups) => match lookups.calls.fault() {
+                    Some(fault) => Some(fault.kind),
+                    None => continue,
+                },
+                Phase::Starting => None,
+                Phase::Down(fault) => *fault,
+            };
+            (tier.state, tier.fault) = (TierState::Down, tier.fault.or(fault));
         }
         stats.tier = Some(tier);
     }

@@ -24,30 +24,43 @@
 //! # Ok(()) }
 //! ```
 
+mod calls;
 mod codec;
+mod common;
+mod connection;
 mod fault;
+mod get;
 mod held_leases;
 mod join;
 mod lease;
 mod link;
-mod master;
+mod log_entries;
+mod login;
+mod lookups;
 mod message;
 mod names;
+mod node;
 mod options;
 mod outbox;
 mod partition;
+mod pool;
+mod progress;
 mod reader;
 mod scripts;
 mod sentinels;
 mod servers;
 mod session;
+mod subscriptions;
 mod tier;
 #[cfg(feature = "redis-tls")]
 mod tls;
+mod upkeep;
 mod url;
 mod values;
+mod watching;
 
 pub use self::codec::{Codec, CodecError, MessagePack};
 pub(crate) use self::join::join;
+pub use self::login::Login;
 pub use self::tier::{Tier, TierBuilder};
 pub use crate::tier_stats::{TierFault, TierState, TierStats};

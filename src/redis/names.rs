@@ -11,7 +11,7 @@ use crate::panics::contain;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 /// Tags share this many fields, which bounds meta. Sharing one costs only needless loads.
 const TAG_BUCKETS: u32 = 1 << 16;
-/// The log keeps 100,000 keys, so they cannot be huge.
+/// The log must have room for many keys.
 const MAX_KEY_SIZE: usize = 64 << 10;
 
 /// A key as every instance writes it.
@@ -49,10 +49,15 @@ pub(super) fn tag_field(tag: &str) -> String {
     format!("t{}", crc32fast::hash(tag.as_bytes()) % TAG_BUCKETS)
 }
 
+/// What an ACL must allow for a namespace's keys.
+pub(super) fn key_pattern(namespace: &str) -> String {
+    format!("~{}:*", utf8_percent_encode(namespace, ESCAPED))
+}
+
 /// The keys of one partition, which share a hash tag and so a Cluster slot.
 pub(super) struct Names {
     pub(super) meta: String,
-    pub(super) log: String,
+    pub(super) log: Arc<str>,
     entries: String,
 }
 
@@ -62,13 +67,17 @@ impl Names {
         let stem = format!("{namespace}:{{{cache}.{partition}}}");
         Self {
             meta: format!("{stem}:meta"),
-            log: format!("{stem}:log"),
+            log: format!("{stem}:log").into(),
             entries: format!("{stem}:e:"),
         }
     }
 
-    pub(super) fn entry(&self, key: &WireKey) -> Vec<u8> {
-        [self.entries.as_bytes(), &key.0].concat()
+    /// The name of a key's entry, written over `buffer`.
+    pub(super) fn entry<'a>(&self, key: &WireKey, buffer: &'a mut Vec<u8>) -> &'a [u8] {
+        buffer.clear();
+        buffer.extend_from_slice(self.entries.as_bytes());
+        buffer.extend_from_slice(&key.0);
+        buffer
     }
 }
 
@@ -80,7 +89,10 @@ mod tests {
     fn names_are_those_of_format_one() {
         let names = Names::new("a:{b}", "c.1", 2);
         let key = WireKey::of(&"k".to_owned()).unwrap();
-        assert_eq!(names.entry(&key), b"a%3A%7Bb%7D:{c%2E1.2}:e:\xa1k");
+        assert_eq!(
+            names.entry(&key, &mut Vec::new()),
+            b"a%3A%7Bb%7D:{c%2E1.2}:e:\xa1k"
+        );
         // CRC-32's published check value is 0xCBF43926.
         assert_eq!(tag_field("123456789"), format!("t{}", 0x3926));
         assert_eq!(WireKey(b"123456789"[..].into()).partition(256), 0x26);

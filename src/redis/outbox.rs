@@ -9,6 +9,8 @@ use super::scripts::BATCH;
 /// A master that has been replaced may not know it for some seconds, and what it acknowledges
 /// meanwhile is lost. So this much is sent again to its successor.
 const RECENT: Duration = Duration::from_secs(10);
+/// A batch ends with the message that takes it past this.
+const BATCH_BYTES: usize = 32 << 10;
 
 /// A message's place in the order of sending, from 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -75,12 +77,19 @@ impl Outbox {
             .max()
     }
 
-    /// The next messages to send, and the number of the last. They stay until acknowledged.
-    pub(super) fn take(&mut self) -> Option<(Number, Vec<Message>)> {
-        let batch = self.queue.iter().take(BATCH);
-        let last = batch.clone().next_back()?.0;
-        self.taken = self.taken.max(last);
-        Some((last, batch.map(|(_, message)| message.clone()).collect()))
+    /// The batch that follows `sent`, and the number of its last message. They stay until acknowledged.
+    pub(super) fn take_after(&mut self, sent: Number) -> Option<(Number, Vec<Message>)> {
+        let first = self.queue.partition_point(|(number, _)| *number <= sent);
+        let (mut last, mut batch, mut bytes) = (None, Vec::new(), 0);
+        for (number, message) in self.queue.range(first..).take(BATCH) {
+            (last, bytes) = (Some(*number), bytes + message.parts().1.len());
+            batch.push(message.clone());
+            if bytes >= BATCH_BYTES {
+                break;
+            }
+        }
+        self.taken = self.taken.max(last?);
+        Some((last?, batch))
     }
 
     pub(super) fn acknowledge(&mut self, last: Number, now: Instant) {
@@ -129,7 +138,7 @@ mod tests {
         let mut outbox = Outbox::new(9);
         outbox.push(tag("a"));
         outbox.push(tag("a"));
-        let (first, batch) = outbox.take().unwrap();
+        let (first, batch) = outbox.take_after(Number(0)).unwrap();
         assert_eq!(batch, [tag("a")]);
 
         outbox.push(tag("a"));
@@ -142,11 +151,11 @@ mod tests {
     fn an_overflow_outlives_the_acknowledgement_of_what_it_replaced() {
         let mut outbox = Outbox::new(1);
         outbox.push(tag("a"));
-        let (first, _) = outbox.take().unwrap();
+        let (first, _) = outbox.take_after(Number(0)).unwrap();
         assert_eq!(outbox.push(tag("b")), Pushed::Overflowed);
         outbox.acknowledge(first, Instant::now());
         assert!(outbox.last_of([tag("c")]).is_some());
-        assert_eq!(outbox.take().unwrap().1, [Message::All]);
+        assert_eq!(outbox.take_after(Number(0)).unwrap().1, [Message::All]);
     }
 
     #[test]
@@ -157,6 +166,6 @@ mod tests {
             outbox.acknowledge(outbox.last(), sent);
         }
         outbox.repeat_recent();
-        assert_eq!(outbox.take().unwrap().1, [tag("new")]);
+        assert_eq!(outbox.take_after(Number(0)).unwrap().1, [tag("new")]);
     }
 }

@@ -1,77 +1,49 @@
 //! One partition of a cache, as its callers and its task both see it.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures_util::future::select;
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 
-use super::fault::{Fault, within};
+use super::common::Common;
 use super::held_leases::HeldLeases;
-use super::message::{Instance, LogPosition, Message};
+use super::lookups::Lookups;
+use super::message::{LogPosition, Message};
 use super::options::Options;
 use super::outbox::{Number, Outbox, Pushed};
+use super::progress::silence;
 use super::scripts::Scripts;
-use super::servers::Connection;
-use crate::sync::{AtomicBool, AtomicU64, Mutex, Ordering};
+use super::watching::reach;
+use crate::coherence::IfDown;
+use crate::sync::{Mutex, Ordering};
 use crate::tier_stats::{TierCounters, TierFault};
-use crate::types::Tick;
-
-/// After this many failed calls in a row, callers stop trying until a new connection works.
-const MAX_FAILURES: u64 = 3;
-
-/// What all the partitions of one cache share.
-pub(super) struct Common {
-    pub(super) cache: String,
-    pub(super) options: Options,
-    pub(super) instance: Instance,
-    pub(super) built: Instant,
-    pub(super) counters: TierCounters,
-    /// Whether partition 0, which every fleet has, has refused this instance. Its other partitions
-    /// may be ones that the fleet's invalidations never reach.
-    pub(super) is_incompatible: AtomicBool,
-    /// When each partition last knew that it had heard everything.
-    pub(super) caught_up: Mutex<Vec<Tick>>,
-}
 
 #[derive(Clone)]
 pub(super) enum Phase {
-    /// The first attempt to connect has yet to end.
+    /// The first attempt to connect is making progress.
     Starting,
-    Up(Arc<CallConnection>),
+    Up(Arc<Lookups>),
     Down(Option<TierFault>),
-}
-
-/// The connection that callers use, for as long as it works.
-pub(super) struct CallConnection {
-    pub(super) connection: Connection,
-    failures: AtomicU64,
-    pub(super) broken: watch::Sender<Option<Fault>>,
-}
-
-impl CallConnection {
-    pub(super) fn new(connection: Connection) -> Arc<Self> {
-        Arc::new(Self {
-            connection,
-            failures: AtomicU64::new(0),
-            broken: watch::Sender::new(None),
-        })
-    }
 }
 
 pub(super) struct Partition {
     pub(super) common: Arc<Common>,
     pub(super) index: usize,
-    pub(super) scripts: Scripts,
+    pub(super) scripts: Arc<Scripts>,
     pub(super) phase: watch::Sender<Phase>,
     pub(super) outbox: Mutex<Outbox>,
     pub(super) has_messages: Notify,
     pub(super) acknowledged: watch::Sender<Number>,
     /// How far the log has been applied here.
     pub(super) applied: watch::Sender<LogPosition>,
-    /// Tells the reader that a caller has seen another epoch.
-    pub(super) epoch_changed: Notify,
-    pub(super) leases: HeldLeases,
+    /// Tells the reader that a caller has seen a later message, or another epoch.
+    pub(super) is_behind: Notify,
+    /// Cuts the pause before the next attempt to connect short.
+    pub(super) is_awaited: Notify,
+    pub(super) leases: Arc<HeldLeases>,
 }
 
 impl Partition {
@@ -80,13 +52,14 @@ impl Partition {
             outbox: Mutex::new(Outbox::new(common.options.outbox_capacity)),
             common,
             index,
-            scripts,
+            scripts: Arc::new(scripts),
             phase: watch::Sender::new(Phase::Starting),
             has_messages: Notify::new(),
             acknowledged: watch::Sender::default(),
             applied: watch::Sender::default(),
-            epoch_changed: Notify::new(),
-            leases: HeldLeases::default(),
+            is_behind: Notify::new(),
+            is_awaited: Notify::new(),
+            leases: Arc::default(),
         }
     }
 
@@ -124,58 +97,66 @@ impl Partition {
         }
     }
 
+    pub(super) fn has_sent(&self, number: Number) -> bool {
+        *self.acknowledged.borrow() >= number
+    }
+
     pub(super) async fn acknowledges(&self, number: Number) {
         reach(&self.acknowledged, |last| *last >= number).await;
     }
 
-    pub(super) async fn goes_down(&self) {
-        reach(&self.phase, |phase| matches!(phase, Phase::Down(_))).await;
+    /// Waits for the messages up to `last` for as long as Redis answers, and says whether it has them.
+    pub(super) async fn flush(self: Arc<Self>, last: Number, if_down: IfDown) -> bool {
+        let is_down = |phase: &Phase| matches!(phase, Phase::Down(_));
+        if if_down == IfDown::Wait && is_down(&self.phase.borrow()) {
+            self.is_awaited.notify_one();
+        }
+        let gives_up = reach(&self.phase, |phase| {
+            if_down == IfDown::GiveUp && is_down(phase)
+        });
+        let (servers, began) = (&self.options().servers, Instant::now());
+        let stalls = silence(servers.pace.call_timeout, || {
+            let heard = match &*self.phase.borrow() {
+                Phase::Up(lookups) => lookups.calls.node().calls.progress(),
+                // Attempts that are refused make progress too, and may do so for ever.
+                _ if began.elapsed() < servers.pace.patience => servers.progress.count(),
+                _ => 0,
+            };
+            (heard, *self.acknowledged.borrow())
+        });
+        select(
+            pin!(self.acknowledges(last)),
+            select(pin!(gives_up), pin!(stalls)),
+        )
+        .await;
+        self.has_sent(last)
     }
 
-    /// Waits for a call's length at most, and returns whether `wait` ended.
-    pub(super) async fn briefly(&self, wait: impl Future<Output = ()>) -> bool {
-        timeout(self.options().call_timeout, wait).await.is_ok()
-    }
-
-    /// The connection, unless Redis is away. A cache that has just been built waits to find out.
-    pub(super) async fn connection(&self) -> Option<Arc<CallConnection>> {
+    /// The way to call Redis, unless it is away. A cache that has just been built waits to find out.
+    pub(super) async fn connection(&self) -> Option<Arc<Lookups>> {
         let is_known = |phase: &Phase| !matches!(phase, Phase::Starting);
         if !is_known(&self.phase.borrow()) {
-            self.briefly(reach(&self.phase, is_known)).await;
+            // The task ends this phase much sooner, unless nobody drives its runtime.
+            let known = timeout(self.options().longest_wait(), reach(&self.phase, is_known));
+            if Box::pin(known).await.is_err() {
+                self.stop_starting();
+            }
         }
         match &*self.phase.borrow() {
             _ if self.common.is_incompatible.load(Ordering::Relaxed) => None,
-            Phase::Up(shared) if shared.broken.borrow().is_none() => Some(shared.clone()),
+            Phase::Up(lookups) if lookups.calls.fault().is_none() => Some(lookups.clone()),
             _ => None,
         }
     }
 
-    /// Makes a call that a request waits for, and holds its failure against the connection.
-    pub(super) async fn call<T>(
-        &self,
-        shared: &CallConnection,
-        call: impl Future<Output = Result<T, Fault>>,
-    ) -> Option<T> {
-        let fault = match within(self.options().call_timeout, call).await {
-            Ok(reply) => {
-                shared.failures.store(0, Ordering::Relaxed);
-                return Some(reply);
+    /// Has requests stop waiting for the first connection, which is still being tried.
+    pub(super) fn stop_starting(&self) {
+        self.phase.send_if_modified(|phase| {
+            let is_starting = matches!(phase, Phase::Starting);
+            if is_starting {
+                *phase = Phase::Down(None);
             }
-            Err(fault) => fault,
-        };
-        self.counters().errors.add(1);
-        let is_final = !matches!(fault.kind, TierFault::Timeout | TierFault::Other);
-        if !fault.is_full
-            && (is_final || shared.failures.fetch_add(1, Ordering::Relaxed) + 1 >= MAX_FAILURES)
-        {
-            shared.broken.send_replace(Some(fault));
-        }
-        None
+            is_starting
+        });
     }
-}
-
-/// Waits until a watched value passes a test.
-pub(super) async fn reach<T>(value: &watch::Sender<T>, test: impl FnMut(&T) -> bool) {
-    // It fails only once the sender has gone, and that is borrowed here.
-    let _ = value.subscribe().wait_for(test).await;
 }

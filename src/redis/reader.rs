@@ -3,35 +3,29 @@
 //! Messages have consecutive numbers within an epoch, so a reader that comes back either replays
 //! all that it missed or sees a gap. Pub/sub would lose them silently.
 
-use std::collections::HashMap;
 use std::convert::Infallible;
 use std::pin::pin;
-use std::sync::Weak;
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use futures_util::future::{Either, select};
-use redis::{FromRedisValue, Value, cmd};
 
 use super::codec::{Codec, MessagePack};
-use super::fault::{Fault, within};
-use super::message::{Instance, LogEpoch, LogPosition, Message, ServerTime};
+use super::fault::Fault;
+use super::log_entries::{self, Cursor, LogEntry};
+use super::message::{LogPosition, Message, ServerTime};
+use super::node::{Beat, Node};
 use super::partition::Partition;
 use super::scripts::Head;
-use super::servers::{Connection, ConnectionRole};
-use super::url::ServerAddress;
 use crate::coherence::Change;
 use crate::load::LoadContext;
 use crate::panics::quietly;
-use crate::types::{CacheKey, CacheValue, Tick};
+use crate::types::{CacheKey, CacheValue, Nanos, Tick};
 
-/// How often a reader makes sure that it has missed nothing, unless the grace is short.
-const POLL_INTERVAL: Duration = Duration::from_secs(1);
-const BRISKEST_POLL: Duration = Duration::from_millis(10);
-/// Two polls fit in the shortest grace that an entry gets.
-const POLLS_PER_GRACE: u32 = 4;
-/// The most messages in one read: a millisecond or two of work.
-const READ_COUNT: u64 = 1_000;
+/// How many messages a new cache looks back over, for those sent since it was built.
+const LOOK_BACK: u64 = 1_000;
+/// Other tasks get a turn after this many messages.
+const MESSAGES_AT_ONCE: usize = 64;
 
 /// The cache that a reader tells. It may have gone.
 #[async_trait]
@@ -99,66 +93,93 @@ pub(super) struct ReadState {
     has_warned_of_info: bool,
 }
 
-/// One message of the log.
-struct LogRecord {
-    message: Message,
-    from: Instance,
-    epoch: LogEpoch,
-    at: ServerTime,
-}
-
 pub(super) struct Reader<'a> {
     pub(super) partition: &'a Partition,
     pub(super) cache: &'a dyn LocalCache,
     pub(super) state: &'a mut ReadState,
-    pub(super) address: &'a ServerAddress,
-    pub(super) connection: Connection,
+    pub(super) node: &'a Node,
+}
+
+enum Next {
+    Beat,
+    CatchUp,
+    Apply(Arc<[LogEntry]>),
 }
 
 impl Reader<'_> {
     pub(super) async fn follow(mut self) -> Result<Infallible, Fault> {
-        let options = self.partition.options();
-        let interval = (options.grace / POLLS_PER_GRACE).clamp(BRISKEST_POLL, POLL_INTERVAL);
+        let (node, partition) = (self.node, self.partition);
+        let mut beats = node.beats.subscribe();
         loop {
-            let began = Instant::now();
-            while let Some(left) = interval.checked_sub(began.elapsed()) {
-                let epoch_changed = self.partition.epoch_changed.notified();
-                let entries = match select(pin!(self.read(Some(left))), pin!(epoch_changed)).await {
-                    Either::Left((entries, _)) => Some(entries?),
-                    Either::Right(_) => None,
+            let (epoch, mut log) = (self.position().epoch, node.logs.subscribe(self.cursor()));
+            while self.position().epoch == epoch {
+                // In this order, so that a flood of messages cannot keep the checks out.
+                let next = {
+                    let (beat, is_behind) =
+                        (pin!(beats.changed()), pin!(partition.is_behind.notified()));
+                    match select(select(beat, is_behind), pin!(log.next())).await {
+                        Either::Left((Either::Left(_), _)) => Next::Beat,
+                        Either::Left((Either::Right(_), _)) => Next::CatchUp,
+                        Either::Right((entries, _)) => Next::Apply(entries?),
+                    }
                 };
-                let Some(entries) = entries else {
-                    // The old connection stays blocked until its read times out.
-                    self.connection = options
-                        .servers
-                        .connect(self.address, ConnectionRole::Reader)
-                        .await?;
-                    break;
-                };
-                self.apply(entries).await;
+                match next {
+                    Next::Beat => {
+                        let beat = beats.borrow_and_update().clone();
+                        self.check(beat).await?;
+                    }
+                    Next::CatchUp => self.catch_up().await?,
+                    Next::Apply(entries) => self.apply(&entries).await,
+                }
             }
-            self.catch_up().await?;
+        }
+    }
+
+    /// As `catch_up`, but cheaply if the server and the epoch are what they were.
+    async fn check(&mut self, beat: Beat) -> Result<(), Fault> {
+        let asked = Tick((self.cache.now().0).saturating_sub(Nanos::from(beat.asked.elapsed()).0));
+        let head = match &beat.replication_id {
+            Some(id) => self.partition.scripts.head(&self.node.calls, id).await?,
+            None => None,
+        };
+        match head
+            .filter(|head| head.epoch == self.position().epoch && head.seq >= self.position().seq)
+        {
+            Some(head) => self.read_to(head, asked).await,
+            None => self.catch_up().await,
         }
     }
 
     /// Applies all that the log holds now, and lets the cache trust its entries as of now.
     pub(super) async fn catch_up(&mut self) -> Result<(), Fault> {
-        let (partition, asked) = (self.partition, self.cache.now());
-        let poll = partition.scripts.poll(&self.connection, self.position());
-        let head = within(partition.options().patience, poll).await?;
+        let asked = self.cache.now();
+        let head = self
+            .partition
+            .scripts
+            .poll(&self.node.calls, self.position())
+            .await?;
         self.align(&head).await;
-        while self.position().seq < head.position.seq {
-            let entries = self.read(None).await?;
-            if entries.is_empty() {
-                self.gap("the log has lost messages").await;
-                self.move_to(head.position);
+        self.read_to(head.position, asked).await
+    }
+
+    /// Applies the log up to `head`, which was its end no earlier than `asked`.
+    async fn read_to(&mut self, head: LogPosition, asked: Tick) -> Result<(), Fault> {
+        while self.position().seq < head.seq {
+            match log_entries::read(&self.node.calls, &[self.cursor()], None)
+                .await?
+                .pop()
+            {
+                Some((_, entries)) if !entries.is_empty() => self.apply(&entries).await,
+                _ => {
+                    self.gap("the log has lost messages").await;
+                    self.move_to(head);
+                }
             }
-            self.apply(entries).await;
         }
         // The looking back is over, and the server's clock may be set back.
         self.state.built = ServerTime(0);
-        let mut caught_up = partition.common.caught_up.lock();
-        caught_up[partition.index] = asked;
+        let (index, mut caught_up) = (self.partition.index, self.partition.common.caught_up.lock());
+        caught_up[index] = asked.max(caught_up[index]);
         let all = caught_up.iter().copied().min();
         drop(caught_up);
         self.cache.mark_synced(all.unwrap_or_default());
@@ -190,10 +211,10 @@ impl Reader<'_> {
             None => {
                 // Entries may have been loaded since the cache was built, so look that far back.
                 let age = common.built.elapsed();
-                if age > common.options.patience {
+                if age > common.options.servers.pace.patience {
                     self.cache.limit_trust().await;
                 }
-                let seq = seq.saturating_sub(READ_COUNT);
+                let seq = seq.saturating_sub(LOOK_BACK);
                 self.state.built = ServerTime(head.time.0.saturating_sub(age.as_micros() as u64));
                 self.state.seeks_beginning = seq > 0;
                 self.move_to(LogPosition { epoch, seq });
@@ -201,38 +222,27 @@ impl Reader<'_> {
         }
     }
 
-    async fn read(&self, wait: Option<Duration>) -> Result<Vec<Value>, Fault> {
-        let mut read = cmd("XREAD");
-        read.arg(("COUNT", READ_COUNT));
-        if let Some(wait) = wait {
-            // Zero would mean for ever.
-            read.arg(("BLOCK", wait.as_millis() as u64 + 1));
-        }
-        let after = format!("{}-0", self.position().seq);
-        read.arg(("STREAMS", &self.partition.scripts.names.log, after));
-        let reading = async { Ok(self.connection.ask::<Value>(&read).await?) };
-        let patience = self.partition.options().patience;
-        let last = |list: Value| list.into_sequence().ok()?.pop();
-        let entries = last(within(patience, reading).await?).and_then(last);
-        Ok(entries
-            .and_then(|entries| entries.into_sequence().ok())
-            .unwrap_or_default())
-    }
-
-    async fn apply(&mut self, entries: Vec<Value>) {
+    /// It skips the entries that have been applied. If it is cancelled, the next call does them all again.
+    async fn apply(&mut self, entries: &[LogEntry]) {
         let (mut position, mut gap, mut received) = (self.position(), None, 0);
-        let mut is_incomplete = false;
-        for entry in entries {
-            let (seq, record) = parse(entry);
+        let (mut seeks_beginning, mut is_incomplete) = (self.state.seeks_beginning, false);
+        let known = entries
+            .iter()
+            .take_while(|entry| entry.seq.is_some_and(|seq| seq <= position.seq))
+            .count();
+        for (count, &LogEntry { seq, ref record }) in (1..).zip(&entries[known..]) {
+            if count % MESSAGES_AT_ONCE == 0 {
+                tokio::task::yield_now().await;
+            }
             let is_news = record
                 .as_ref()
                 .is_none_or(|record| record.at >= self.state.built);
-            is_incomplete |= std::mem::take(&mut self.state.seeks_beginning) && is_news;
+            is_incomplete |= std::mem::take(&mut seeks_beginning) && is_news;
             if is_news && seq != position.seq.checked_add(1) {
                 gap = Some("messages were trimmed from the log before they were read");
             }
             position.seq = seq.unwrap_or_default().max(position.seq.saturating_add(1));
-            let is_understood = record.is_some_and(|record| {
+            let is_understood = record.as_ref().is_some_and(|record| {
                 let is_ours = record.from == self.partition.common.instance;
                 let is_wanted = is_news && !is_ours;
                 received += usize::from(is_wanted);
@@ -247,6 +257,7 @@ impl Reader<'_> {
             None if is_incomplete => self.cache.limit_trust().await,
             None => {}
         }
+        self.state.seeks_beginning = seeks_beginning;
         self.move_to(position);
         self.partition
             .counters()
@@ -264,6 +275,13 @@ impl Reader<'_> {
         );
     }
 
+    fn cursor(&self) -> Cursor {
+        (
+            self.partition.scripts.names.log.clone(),
+            self.position().seq,
+        )
+    }
+
     fn position(&self) -> LogPosition {
         self.state.position.unwrap_or_default()
     }
@@ -272,24 +290,4 @@ impl Reader<'_> {
         self.state.position = Some(position);
         self.partition.applied.send_replace(position);
     }
-}
-
-/// An entry's number and record, as far as they can be read.
-fn parse(entry: Value) -> (Option<u64>, Option<LogRecord>) {
-    let Ok((id, fields)) = <(String, HashMap<String, Vec<u8>>)>::from_redis_value(entry) else {
-        return (None, None);
-    };
-    let number = |name| str::from_utf8(fields.get(name)?).ok()?.parse().ok();
-    let record = || {
-        Some(LogRecord {
-            message: Message::from_parts(fields.get("kind")?, fields.get("subject")?)?,
-            from: Instance(number("from")?),
-            epoch: LogEpoch(number("epoch")?),
-            at: ServerTime(number("at")?),
-        })
-    };
-    (
-        id.split('-').next().and_then(|seq| seq.parse().ok()),
-        record(),
-    )
 }

@@ -5,19 +5,22 @@ use std::time::Duration;
 
 use redis::{Cmd, FromRedisValue, ToRedisArgs, Value, cmd};
 
+use super::connection::Connection;
 use super::fault::Fault;
+use super::get::{
+    GetRequest, Leasing, MAX_REPLY_BYTES, Moment, Replied, Tokens, micros, read_replies,
+};
+use super::held_leases::LeaseId;
 use super::message::{Instance, LogEpoch, LogPosition, Message, ServerTime, unique};
 use super::names::{Names, WireKey, tag_field};
-use super::servers::Connection;
+use crate::load::remote::store::Kept;
 
-/// The most keys or messages in one script, which holds up the server for well under a millisecond.
+/// The most leases or messages in one script, which holds up the server for well under a millisecond.
 pub(super) const BATCH: usize = 100;
 /// A holder that dies holds a key up for this long.
 const LEASE: Duration = Duration::from_secs(3);
-/// About how many messages the log keeps: a long outage's worth, in a few megabytes.
-const LOG_LENGTH: u32 = 100_000;
-/// Nothing stays in Redis longer, whatever a per-entry rule says.
-const MAX_LIFETIME: Duration = Duration::from_secs(30 * 24 * 60 * 60);
+/// As in `lua/prelude.lua`.
+const FORMAT: &str = "1";
 
 struct Script {
     source: &'static str,
@@ -47,10 +50,6 @@ script!(GET, " flags=allow-oom", "lua/get.lua");
 script!(PUT, "", "lua/put.lua");
 script!(TEND_LEASES, " flags=allow-oom", "lua/lease.lua");
 
-/// Names the leases that one `GET` asks for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Token(pub(super) u64);
-
 /// The log's end, as `POLL` gives it.
 pub(super) struct Head {
     pub(super) position: LogPosition,
@@ -59,34 +58,15 @@ pub(super) struct Head {
     pub(super) sees_restarts: bool,
 }
 
-/// One key of a `GET`.
-pub(super) struct GetRequest {
-    pub(super) key: WireKey,
-    /// The fields of its tags, with spaces between.
-    pub(super) tag_fields: String,
-    pub(super) max_age: Duration,
-    /// A value leased since then will do, however old.
-    pub(super) leased_since: Option<ServerTime>,
-}
-
-pub(super) enum GetReply {
-    Hit {
-        value: Vec<u8>,
-        age: Duration,
-        left: Duration,
-    },
-    Lease,
-    /// Another instance has had the lease since then.
-    Wait(ServerTime),
-    /// It is free, but the caller has another key to wait for.
-    Later,
-}
-
-/// Whether a caller will wait for others' leases, and so must take none meanwhile.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Patience {
-    Waiting,
-    Spent,
+/// A loaded value, and its right to be stored.
+pub(super) struct Put<'a> {
+    pub(super) lease: &'a LeaseId,
+    pub(super) granted: ServerTime,
+    /// No message up to here outdates the value.
+    pub(super) heard: LogPosition,
+    pub(super) tag_fields: &'a str,
+    pub(super) bytes: &'a [u8],
+    pub(super) kept: Kept,
 }
 
 #[derive(Clone, Copy)]
@@ -102,10 +82,14 @@ pub(super) struct Scripts {
     pub(super) names: Names,
     pub(super) partitions: u16,
     pub(super) schema: u32,
+    pub(super) max_log_size: usize,
 }
 
-fn micros(time: Duration) -> u64 {
-    time.min(MAX_LIFETIME).as_micros() as u64
+fn position(epoch: u64, seq: u64) -> LogPosition {
+    LogPosition {
+        epoch: LogEpoch(epoch),
+        seq,
+    }
 }
 
 impl Scripts {
@@ -113,12 +97,27 @@ impl Scripts {
         let arguments = |call: &mut Cmd| _ = call.arg(reached.epoch.0).arg(reached.seq);
         let (epoch, seq, time, sees_restarts) = self.run(on, &POLL, &[], arguments).await?;
         Ok(Head {
-            position: LogPosition {
-                epoch: LogEpoch(epoch),
-                seq,
-            },
+            position: position(epoch, seq),
             time: ServerTime(time),
             sees_restarts,
+        })
+    }
+
+    /// The log's end, if meta is of this format and was written on a server with this replication id.
+    /// It runs no script, and so costs a tenth of `poll`.
+    pub(super) async fn head(
+        &self,
+        on: &Connection,
+        replication_id: &str,
+    ) -> Result<Option<LogPosition>, Fault> {
+        let mut call = cmd("HMGET");
+        call.arg((&self.names.meta, "format", "replid", "epoch", "seq"));
+        let fields: [Option<String>; 4] = on.ask(&call).await?;
+        Ok(match fields.each_ref().map(Option::as_deref) {
+            [Some(FORMAT), Some(id), Some(epoch), Some(seq)] if id == replication_id => {
+                (epoch.parse().ok().zip(seq.parse().ok())).map(|(epoch, seq)| position(epoch, seq))
+            }
+            _ => None,
         })
     }
 
@@ -133,7 +132,7 @@ impl Scripts {
             Message::Tag(_) | Message::All => None,
         });
         let arguments = |call: &mut Cmd| {
-            call.arg(from.0).arg(LOG_LENGTH);
+            call.arg(from.0).arg(self.max_log_size);
             for message in messages {
                 let field = match message {
                     Message::Tag(tag) => tag_field(tag),
@@ -146,66 +145,84 @@ impl Scripts {
             .await
     }
 
-    /// Gives an answer for each request, and where the log stood.
+    /// Gives a reply for each request.
     pub(super) async fn get(
         &self,
         on: &Connection,
         requests: &[&GetRequest],
-        token: Token,
-        patience: Patience,
-    ) -> Result<(LogPosition, Vec<GetReply>), Fault> {
+        tokens: Tokens,
+        leasing: Leasing,
+    ) -> Result<(Moment, Vec<Replied>), Fault> {
         let keys = Vec::from_iter(requests.iter().map(|request| &request.key));
         let arguments = |call: &mut Cmd| {
             call.arg((
                 self.schema,
-                token.0,
+                tokens.0,
                 micros(LEASE),
-                patience == Patience::Waiting,
+                leasing as u8,
+                MAX_REPLY_BYTES,
             ));
-            for request in requests {
-                let floor = request.leased_since.unwrap_or_default().0;
-                call.arg((micros(request.max_age), floor, &request.tag_fields));
+            let (mut terms, mut last) = (Vec::new(), None);
+            for &request in requests {
+                terms.clear();
+                if !last
+                    .replace(request)
+                    .is_some_and(|last| request.has_terms_of(last))
+                {
+                    request.write_terms(&mut terms);
+                }
+                call.arg(&terms);
             }
         };
-        let (epoch, seq, answers): (_, _, Value) = self.run(on, &GET, &keys, arguments).await?;
-        let answers = answers.into_sequence().map_err(|_| Fault::bad_reply())?;
-        let answers: Option<Vec<_>> = answers.into_iter().map(answer).collect();
-        let answers = answers.filter(|answers| answers.len() == requests.len());
+        let (epoch, seq, now, headers, values): (_, _, _, String, Value) =
+            self.run(on, &GET, &keys, arguments).await?;
+        let (position, time) = (position(epoch, seq), ServerTime(now));
+        let replies = (values.into_sequence().ok())
+            .and_then(|values| read_replies(time, &headers, values, requests.len()));
         Ok((
-            LogPosition {
-                epoch: LogEpoch(epoch),
-                seq,
-            },
-            answers.ok_or_else(Fault::bad_reply)?,
+            Moment { position, time },
+            replies.ok_or_else(Fault::bad_reply)?,
         ))
     }
 
-    /// Returns whether the lease still held.
+    /// If the value is refused, this gives the log's end.
     pub(super) async fn put(
         &self,
         on: &Connection,
-        request: &GetRequest,
-        token: Token,
-        value: &[u8],
-        lifetime: Duration,
-    ) -> Result<bool, Fault> {
+        put: Put<'_>,
+    ) -> Result<Result<(), LogPosition>, Fault> {
+        let Put {
+            lease: (key, token),
+            granted,
+            heard,
+            tag_fields,
+            bytes,
+            kept,
+        } = put;
         let arguments = |call: &mut Cmd| {
             call.arg((
                 self.schema,
                 token.0,
-                &request.tag_fields,
-                micros(lifetime),
-                value,
+                granted.0,
+                heard.epoch.0,
+                heard.seq,
+                tag_fields,
+            ));
+            call.arg((
+                micros(kept.lifetime.into()),
+                micros(kept.stale_window.into()),
+                bytes,
             ));
         };
-        self.run(on, &PUT, &[&request.key], arguments).await
+        let (is_stored, epoch, seq): (bool, _, _) = self.run(on, &PUT, &[key], arguments).await?;
+        Ok(is_stored.then_some(()).ok_or(position(epoch, seq)))
     }
 
     pub(super) async fn tend(
         &self,
         on: &Connection,
         action: LeaseAction,
-        leases: &[(WireKey, Token)],
+        leases: &[LeaseId],
     ) -> Result<(), Fault> {
         let action = match action {
             LeaseAction::Renew => "renew",
@@ -229,38 +246,22 @@ impl Scripts {
     ) -> Result<T, Fault> {
         let call = |command, script: &str| {
             let mut call = cmd(command);
-            call.arg((script, entries.len() + 2, &self.names.meta, &self.names.log));
+            call.arg((
+                script,
+                entries.len() + 2,
+                &self.names.meta,
+                &*self.names.log,
+            ));
+            let mut name = Vec::new();
             for key in entries {
-                call.arg(self.names.entry(key));
+                call.arg(self.names.entry(key, &mut name));
             }
             arguments(call.arg(unique()).arg(self.partitions));
             call
         };
         match on.ask(&call("EVALSHA", &script.hash)).await {
-            Err(error) if error.code() == Some("NOSCRIPT") => {
-                Ok(on.ask(&call("EVAL", script.source)).await?)
-            }
-            reply => Ok(reply?),
+            Err(fault) if fault.is("NOSCRIPT") => on.ask(&call("EVAL", script.source)).await,
+            reply => reply,
         }
     }
-}
-
-fn answer(value: Value) -> Option<GetReply> {
-    let time = |micros: &i64| u64::try_from(*micros).ok();
-    Some(match value.into_sequence().ok()?.as_mut_slice() {
-        [
-            Value::Int(1),
-            Value::BulkString(value),
-            Value::Int(age),
-            Value::Int(left),
-        ] => GetReply::Hit {
-            value: std::mem::take(value),
-            age: Duration::from_micros(time(age)?),
-            left: Duration::from_micros(time(left)?),
-        },
-        [Value::Int(2)] => GetReply::Lease,
-        [Value::Int(3), Value::Int(granted)] => GetReply::Wait(ServerTime(time(granted)?)),
-        [Value::Int(4)] => GetReply::Later,
-        _ => return None,
-    })
 }

@@ -5,8 +5,9 @@
 use futures_util::future::join_all;
 use redis::cmd;
 
-use super::fault::{Fault, within};
-use super::servers::{Connection, ConnectionRole, Servers};
+use super::connection::Connection;
+use super::fault::Fault;
+use super::servers::{ConnectionRole, Servers};
 use super::url::ServerAddress;
 use crate::tier_stats::TierFault;
 
@@ -18,16 +19,14 @@ pub(super) struct Sentinels<'a> {
 }
 
 impl<'a> Sentinels<'a> {
-    pub(super) fn new(
-        servers: &'a Servers,
-        service: &'a str,
-        addresses: &'a [ServerAddress],
-    ) -> Self {
-        Self {
+    /// `None` unless the URL names Sentinels.
+    pub(super) fn of(servers: &'a Servers) -> Option<Self> {
+        let members = servers.url.addresses.iter().map(|address| (address, None));
+        Some(Self {
             servers,
-            service,
-            members: addresses.iter().map(|address| (address, None)).collect(),
-        }
+            service: servers.url.service.as_ref()?,
+            members: members.collect(),
+        })
     }
 
     /// The master that most of those who answer name. A tie goes to `current`.
@@ -61,12 +60,15 @@ async fn ask(
 ) -> Result<ServerAddress, Fault> {
     let connection = match kept.take() {
         Some(connection) => connection,
-        None => servers.connect(address, ConnectionRole::Sentinel).await?,
+        None => {
+            servers
+                .connect(address, ConnectionRole::Sentinel, servers.sentinel_login())
+                .await?
+        }
     };
     let mut request = cmd("SENTINEL");
     request.arg("get-master-addr-by-name").arg(service);
-    let asking = async { Ok(connection.ask(&request).await?) };
-    let master: Option<(String, u16)> = within(servers.patience, asking).await?;
+    let master: Option<(String, u16)> = connection.ask(&request).await?;
     *kept = Some(connection);
     let (host, port) = master.ok_or_else(|| {
         let detail = format!("the Sentinel at {address} knows no service {service:?}");

@@ -2,27 +2,25 @@
 
 use std::time::Duration;
 
-use redis::aio::MultiplexedConnection;
-use redis::io::tcp::TcpSettings;
-use redis::{
-    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, FromRedisValue, IntoConnectionInfo,
-    RedisConnectionInfo, cmd,
-};
+use redis::{RedisConnectionInfo, cmd};
+use tokio::net::TcpStream;
 
+use super::connection::{Connection, Stream, Timeouts};
 use super::fault::{Fault, within};
-use super::url::{Credentials, ServerAddress, Url};
-use crate::sync::Mutex;
+use super::login::{Login, LoginSource};
+use super::progress::Progress;
+#[cfg(feature = "redis-tls")]
+use super::tls::{Pems, Tls};
+use super::url::{ServerAddress, Url};
+use crate::config::Config;
 
 /// The secrets that code can give beside the URL.
 #[derive(Clone, Default)]
 pub(super) struct Secrets {
-    pub(super) credentials: Option<Credentials>,
-    pub(super) sentinel_credentials: Option<Credentials>,
+    pub(super) login: Option<LoginSource>,
+    pub(super) sentinel_login: Option<Login>,
     #[cfg(feature = "redis-tls")]
-    pub(super) roots: Option<Vec<u8>>,
-    /// A certificate chain and its key.
-    #[cfg(feature = "redis-tls")]
-    pub(super) identity: Option<(Vec<u8>, Vec<u8>)>,
+    pub(super) pems: Pems,
 }
 
 /// What a connection is for.
@@ -33,106 +31,140 @@ pub(super) enum ConnectionRole {
     Sentinel,
 }
 
-/// A connection that any number of calls share. Its clones are the same connection.
-#[derive(Clone)]
-pub(super) struct Connection(MultiplexedConnection);
-
-impl Connection {
-    pub(super) async fn ask<T: FromRedisValue>(&self, command: &Cmd) -> redis::RedisResult<T> {
-        command.query_async(&mut self.0.clone()).await
-    }
+/// How long each wait for a server is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Pace {
+    /// How long a request waits for a connection that makes no progress.
+    pub(super) call_timeout: Duration,
+    /// How long anything else does.
+    pub(super) patience: Duration,
+    /// The time between heartbeats.
+    pub(super) beat: Duration,
 }
 
 pub(super) struct Servers {
     pub(super) url: Url,
-    pub(super) access: Secrets,
-    pub(super) patience: Duration,
-    /// The masters and replicas of a Cluster, in case those in the URL are gone.
-    pub(super) discovered: Mutex<Vec<ServerAddress>>,
+    pub(super) pace: Pace,
+    secrets: Secrets,
+    /// Of all the tier's connections.
+    pub(super) progress: Progress,
+    #[cfg(feature = "redis-tls")]
+    tls: Option<Tls>,
+    tls_name: Option<String>,
 }
 
 impl Servers {
-    pub(super) fn new(url: Url, access: Secrets, patience: Duration) -> Result<Self, String> {
-        let servers = Self {
+    pub(super) fn new(
+        config: &Config,
+        secrets: &Secrets,
+        pace: Pace,
+        progress: Progress,
+    ) -> Result<Self, String> {
+        let url = (config.redis_url.as_deref().ok_or("is not set"))
+            .and_then(Url::parse)
+            .map_err(|problem| format!("redis_url {problem}"))?;
+        let tls_name = config.redis_tls_server_name.clone();
+        if tls_name.is_some() && !url.is_tls {
+            return Err(
+                "redis_tls_server_name is set, but redis_url does not begin with rediss".to_owned(),
+            );
+        }
+        Ok(Self {
+            #[cfg(feature = "redis-tls")]
+            tls: Tls::new(&url, &secrets.pems, tls_name.as_deref())?,
             url,
-            access,
-            patience,
-            discovered: Mutex::default(),
-        };
-        #[cfg(feature = "redis-tls")]
-        servers.check_certificates()?;
-        Ok(servers)
+            pace,
+            secrets: secrets.clone(),
+            progress,
+            tls_name,
+        })
+    }
+
+    /// Whether caches of one tier can share connections. A cache's own `Config` may override the tier's.
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        (&self.url, self.pace, &self.tls_name) == (&other.url, other.pace, &other.tls_name)
+    }
+
+    /// The login for a server, as of now.
+    pub(super) async fn login(&self) -> Result<Option<Login>, Fault> {
+        match &self.secrets.login {
+            Some(source) => source.get().await.map(Some),
+            None => Ok(self.url.login.clone()),
+        }
+    }
+
+    pub(super) fn sentinel_login(&self) -> Option<&Login> {
+        self.secrets.sentinel_login.as_ref()
     }
 
     pub(super) async fn connect(
         &self,
         address: &ServerAddress,
         role: ConnectionRole,
+        login: Option<&Login>,
     ) -> Result<Connection, Fault> {
-        #[cfg(feature = "redis-tls")]
-        self.choose_cryptography();
+        let Pace {
+            call_timeout,
+            patience,
+            ..
+        } = self.pace;
+        let (name, stalled, database) = match role {
+            ConnectionRole::Calls => ("cortado-calls", call_timeout, self.url.database),
+            ConnectionRole::Reader => ("cortado-reader", patience, self.url.database),
+            ConnectionRole::Sentinel => ("cortado-calls", patience, 0),
+        };
+        let mut greeting =
+            (RedisConnectionInfo::default().set_skip_set_lib_name()).set_db(database.into());
+        if let Some(Login { user, password, .. }) = login {
+            greeting = greeting.set_username(user).set_password(password);
+        }
         let connecting = async {
-            // The crate's own timeouts would cut a blocking read short.
-            let config = (AsyncConnectionConfig::new().set_connection_timeout(None))
-                .set_response_timeout(None);
-            let client = self.client(address, role)?;
-            let connection = Connection(
-                client
-                    .get_multiplexed_async_connection_with_config(&config)
-                    .await?,
+            let (stream, timeouts) = (
+                self.stream(address).await?,
+                Timeouts {
+                    stalled,
+                    broken: patience,
+                },
             );
-            let name = match role {
-                ConnectionRole::Reader => "cortado-reader",
-                ConnectionRole::Calls | ConnectionRole::Sentinel => "cortado-calls",
-            };
+            let connection =
+                Connection::open(stream, &greeting, timeouts, self.progress.clone()).await?;
             // The name only helps an operator, and the user may not be allowed to set it.
             let _ = connection
                 .ask::<()>(cmd("CLIENT").arg("SETNAME").arg(name))
                 .await;
             Ok(connection)
         };
-        within(self.patience, connecting)
-            .await
-            .map_err(|fault| Fault {
-                detail: format!("{address}: {}", fault.detail),
-                ..fault
-            })
+        within(patience, connecting).await.map_err(|fault| Fault {
+            detail: format!("{address}: {}", fault.detail),
+            ..fault
+        })
     }
 
-    pub(super) fn client(
-        &self,
-        address: &ServerAddress,
-        role: ConnectionRole,
-    ) -> redis::RedisResult<Client> {
-        let Self { url, access, .. } = self;
-        let (credentials, database) = match role {
-            ConnectionRole::Sentinel => (access.sentinel_credentials.as_ref(), 0),
-            _ => (
-                access.credentials.as_ref().or(url.credentials.as_ref()),
-                url.database,
-            ),
+    async fn stream(&self, address: &ServerAddress) -> Result<Box<dyn Stream>, Fault> {
+        let (host, port) = match address {
+            ServerAddress::Tcp(host, port) => (host.as_str(), *port),
+            #[cfg(unix)]
+            ServerAddress::Unix(path) => {
+                return Ok(Box::new(tokio::net::UnixStream::connect(path).await?));
+            }
+            #[cfg(not(unix))]
+            ServerAddress::Unix(_) => {
+                return Err(std::io::Error::from(std::io::ErrorKind::Unsupported).into());
+            }
         };
-        let mut login =
-            (RedisConnectionInfo::default().set_skip_set_lib_name()).set_db(database.into());
-        if let Some(Credentials { user, password }) = credentials {
-            login = login.set_username(user).set_password(password);
-        }
-        let address = match address.clone() {
-            ServerAddress::Unix(path) => ConnectionAddr::Unix(path),
-            ServerAddress::Tcp(host, port) if url.is_tls => ConnectionAddr::TcpTls {
-                host,
-                port,
-                insecure: false,
-                tls_params: None,
-            },
-            ServerAddress::Tcp(host, port) => ConnectionAddr::Tcp(host, port),
-        };
-        let info = (address.into_connection_info()?.set_redis_settings(login))
-            .set_tcp_settings(TcpSettings::default().set_nodelay(true));
         #[cfg(feature = "redis-tls")]
-        if url.is_tls {
-            return Client::build_with_tls(info, self.certificates());
+        if let Some(tls) = &self.tls {
+            let stream = tls.connect(host, || self.socket(host, port)).await?;
+            self.progress.note();
+            return Ok(Box::new(stream));
         }
-        Client::open(info)
+        Ok(Box::new(self.socket(host, port).await?))
+    }
+
+    async fn socket(&self, host: &str, port: u16) -> std::io::Result<TcpStream> {
+        let socket = TcpStream::connect((host, port)).await?;
+        socket.set_nodelay(true)?;
+        self.progress.note();
+        Ok(socket)
     }
 }

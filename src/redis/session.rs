@@ -1,5 +1,5 @@
-//! The task that keeps one partition connected: it sends, reads and tends leases until something
-//! fails, and then begins again.
+//! The task that keeps one partition in touch with its server: it sends, reads and tends leases until
+//! something fails, and then begins again.
 
 use std::convert::Infallible;
 use std::future::poll_fn;
@@ -9,16 +9,19 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
-use futures_util::future::{select, select_all};
+use futures_util::future::{pending, select, select_all};
 use tokio::time::{sleep, timeout};
 
-use super::fault::{Fault, within};
-use super::held_leases::LeaseId;
+use super::calls::Calls;
+use super::fault::Fault;
+use super::lookups::{Lookups, Queue};
 use super::message::LogEpoch;
-use super::partition::{CallConnection, Partition, Phase, reach};
+use super::names::key_pattern;
+use super::partition::{Partition, Phase};
+use super::pool::Pool;
+use super::progress::silence;
 use super::reader::{LocalCache, ReadState, Reader};
-use super::scripts::{BATCH, LeaseAction};
-use super::servers::{Connection, ConnectionRole};
+use super::upkeep::{release_dropped, send, tend_leases};
 use super::url::ServerAddress;
 use crate::latch::Latch;
 use crate::panics::contain;
@@ -30,9 +33,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LAST_PAUSE: Duration = Duration::from_secs(5);
 /// A connection that lasted this long had recovered, and the pauses start again from the first.
 const STABLE: Duration = Duration::from_secs(1);
-/// How often leases are renewed and Sentinels asked: a third of a lease.
-const BEAT: Duration = Duration::from_secs(1);
-/// How long a cache that has been dropped keeps trying to send what it had queued.
+/// How long a cache that has been dropped keeps trying, once Redis has stopped taking its queue.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
 
 type Ended = Result<Infallible, Fault>;
@@ -51,7 +52,7 @@ struct Memory {
 
 pub(super) struct PartitionTask {
     partition: Arc<Partition>,
-    /// HeldLease by the running task, so that one on a new runtime takes over only from one that is gone.
+    /// Held by the running task, so that one on a new runtime takes over only from one that is gone.
     memory: tokio::sync::Mutex<Memory>,
 }
 
@@ -78,42 +79,46 @@ impl PartitionTask {
         let closing = async {
             closed.watch().await;
             let last = partition.outbox.lock().last();
-            if timeout(CLOSE_TIMEOUT, partition.acknowledges(last))
-                .await
-                .is_err()
-            {
+            let stops = silence(CLOSE_TIMEOUT, || *partition.acknowledged.borrow());
+            select(pin!(partition.acknowledges(last)), pin!(stops)).await;
+            if !partition.has_sent(last) {
                 log::warn!(
                     "cache {:?}: dropped with invalidations that Redis never got",
                     partition.common.cache
                 );
             }
-            if let Some(shared) = partition.connection().await {
-                let dropped = partition.leases.take_dropped();
-                let _ = tend(
-                    partition,
-                    &shared.connection,
-                    LeaseAction::Release,
-                    &dropped,
-                )
-                .await;
+            if let Some(lookups) = partition.connection().await {
+                let _ = release_dropped(partition, &lookups.calls.node().calls).await;
             }
         };
-        select(
-            pin!(closing),
-            pin!(stay_connected(partition, &*cache, &mut memory)),
-        )
-        .await;
+        let servers = &partition.options().servers;
+        let starting = async {
+            silence(servers.pace.call_timeout, || servers.progress.count()).await;
+            partition.stop_starting();
+            pending::<()>().await;
+        };
+        let connected = stay_connected(partition, &*cache, &mut memory);
+        select(pin!(closing), select(pin!(connected), pin!(starting))).await;
     }
 }
 
 async fn stay_connected(partition: &Partition, cache: &dyn LocalCache, memory: &mut Memory) {
+    let options = partition.options();
+    let pool = options.pools.on_this_runtime(&options.servers);
     loop {
         let mut up_since = None;
-        let Err(fault) = contained(session(partition, cache, memory, &mut up_since)).await;
+        let Err(fault) = contained(session(partition, &pool, cache, memory, &mut up_since)).await;
         partition.enter(Phase::Down(Some(fault.kind)));
         partition.counters().errors.add(1);
         if memory.logged.replace(fault.kind) != Some(fault.kind) {
-            let Fault { kind, detail, .. } = fault;
+            let Fault {
+                kind,
+                mut detail,
+                code,
+            } = fault;
+            if code.as_deref() == Some("NOPERM") && detail.contains("key") {
+                detail += &format!(" (its ACL needs {})", key_pattern(&options.namespace));
+            }
             log::warn!(
                 "cache {:?}: going on without Redis for partition {} ({kind:?}): {detail}",
                 partition.common.cache,
@@ -124,11 +129,11 @@ async fn stay_connected(partition: &Partition, cache: &dyn LocalCache, memory: &
             memory.failures = 0;
         }
         let longest = FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(memory.failures));
-        sleep(
-            longest
-                .min(LAST_PAUSE)
-                .mul_f64(0.5 + fastrand::f64() / 2.0)
-                .max(FIRST_PAUSE),
+        let pause = longest.min(LAST_PAUSE).mul_f64(0.5 + fastrand::f64() / 2.0);
+        sleep(FIRST_PAUSE).await;
+        let _ = timeout(
+            pause.saturating_sub(FIRST_PAUSE),
+            partition.is_awaited.notified(),
         )
         .await;
         memory.failures = memory.failures.saturating_add(1);
@@ -151,136 +156,68 @@ async fn contained(session: impl Future<Output = Ended>) -> Ended {
 
 async fn session(
     partition: &Partition,
+    pool: &Pool,
     cache: &dyn LocalCache,
     memory: &mut Memory,
     up_since: &mut Option<Instant>,
 ) -> Ended {
-    let (servers, meta) = (&partition.options().servers, &partition.scripts.names.meta);
-    let (address, calls) = servers
-        .find(meta.as_bytes(), memory.failures as usize)
+    let node = pool
+        .find(
+            partition.scripts.names.meta.as_bytes(),
+            memory.failures as usize,
+        )
         .await?;
+    let calls = Calls::new(node, partition.common.clone());
+    let (lookups, queue) = Lookups::new(calls, partition.scripts.clone(), partition.leases.clone());
+    let lookups = Arc::new(lookups);
+    let duties = [
+        lookups.calls.fails().map(Err).boxed(),
+        send(partition, &lookups.calls.node().calls).boxed(),
+        serve(partition, (&lookups, queue), cache, memory, up_since).boxed(),
+    ];
+    let Err(fault) = select_all(duties).await.0;
+    lookups.calls.fail(fault.clone());
+    Err(fault)
+}
+
+/// Catches up, and then serves requests and follows the log.
+async fn serve(
+    partition: &Partition,
+    (lookups, queue): (&Arc<Lookups>, Queue),
+    cache: &dyn LocalCache,
+    memory: &mut Memory,
+    up_since: &mut Option<Instant>,
+) -> Ended {
+    // First, so that this instance is never up while Redis holds what it has outdated.
+    let (node, backlog) = (lookups.calls.node(), partition.outbox.lock().last());
+    partition.acknowledges(backlog).await;
     let mut reader = Reader {
         partition,
         cache,
         state: &mut memory.state,
-        address: &address,
-        connection: servers.connect(&address, ConnectionRole::Reader).await?,
+        node,
     };
-    // First, so that this instance is never up while Redis holds what it has outdated.
-    let backlog = partition.outbox.lock().last();
-    while *partition.acknowledged.borrow() < backlog && send_batch(partition, &calls).await? {}
     reader.catch_up().await?;
-    let master = (address.clone(), partition.applied.borrow().epoch);
-    if memory
-        .master
-        .replace(master.clone())
-        .is_some_and(|last| last != master)
-    {
+    let master = (node.address.clone(), partition.applied.borrow().epoch);
+    if (memory.master.replace(master.clone())).is_some_and(|last| last != master) {
         partition.outbox.lock().repeat_recent();
+        partition.has_messages.notify_one();
     }
 
-    let shared = CallConnection::new(calls);
     partition.counters().connections.add(1);
-    partition.enter(Phase::Up(shared.clone()));
+    partition.enter(Phase::Up(lookups.clone()));
     *up_since = Some(Instant::now());
     if memory.logged.take().is_some() {
         let (cache, index) = (&partition.common.cache, partition.index);
-        log::info!("cache {cache:?}: Redis is back for partition {index}, at {address}");
+        log::info!(
+            "cache {cache:?}: Redis is back for partition {index}, at {}",
+            node.address
+        );
     }
     let duties = [
         reader.follow().boxed(),
-        send(partition, &shared.connection).boxed(),
-        tend_leases(partition, &shared.connection).boxed(),
-        watch_master(partition, &address).boxed(),
-        watch_connection(&shared).boxed(),
+        lookups.serve(queue).map(Ok).boxed(),
+        tend_leases(partition, node).boxed(),
     ];
     select_all(duties).await.0
-}
-
-async fn send(partition: &Partition, connection: &Connection) -> Ended {
-    loop {
-        if !send_batch(partition, connection).await? {
-            partition.has_messages.notified().await;
-        }
-    }
-}
-
-/// Returns whether there was anything to send.
-async fn send_batch(partition: &Partition, connection: &Connection) -> Result<bool, Fault> {
-    let Some((last, messages)) = partition.outbox.lock().take() else {
-        return Ok(false);
-    };
-    let sending = (partition.scripts).invalidate(connection, partition.common.instance, &messages);
-    within(partition.options().patience, sending).await?;
-    partition.outbox.lock().acknowledge(last, Instant::now());
-    partition.counters().invalidations_sent.add(messages.len());
-    partition.acknowledged.send_replace(last);
-    Ok(true)
-}
-
-async fn tend_leases(partition: &Partition, connection: &Connection) -> Ended {
-    let leases = &partition.leases;
-    loop {
-        let began = Instant::now();
-        partition.outbox.lock().forget_old(began);
-        tend(
-            partition,
-            connection,
-            LeaseAction::Renew,
-            &leases.to_renew(),
-        )
-        .await?;
-        while let Some(left) = BEAT.checked_sub(began.elapsed()) {
-            tend(
-                partition,
-                connection,
-                LeaseAction::Release,
-                &leases.take_dropped(),
-            )
-            .await?;
-            let _ = timeout(left, leases.has_dropped.notified()).await;
-        }
-    }
-}
-
-async fn tend(
-    partition: &Partition,
-    connection: &Connection,
-    action: LeaseAction,
-    leases: &[LeaseId],
-) -> Result<(), Fault> {
-    for batch in leases.chunks(BATCH) {
-        within(
-            partition.options().patience,
-            partition.scripts.tend(connection, action, batch),
-        )
-        .await?;
-    }
-    Ok(())
-}
-
-/// A master that the Sentinels have replaced goes on answering until they reach it. While none of
-/// them answers, it is believed.
-async fn watch_master(partition: &Partition, master: &ServerAddress) -> Ended {
-    let Some(mut sentinels) = partition.options().servers.sentinels() else {
-        return std::future::pending().await;
-    };
-    loop {
-        sleep(BEAT).await;
-        if let Ok(chosen) = sentinels.elect(Some(master)).await
-            && chosen != *master
-        {
-            let detail = format!("the Sentinels have chosen {chosen} over {master}");
-            return Err(Fault::new(TierFault::NotMaster, detail));
-        }
-    }
-}
-
-async fn watch_connection(shared: &CallConnection) -> Ended {
-    reach(&shared.broken, Option::is_some).await;
-    Err(shared
-        .broken
-        .borrow()
-        .clone()
-        .unwrap_or_else(Fault::bad_reply))
 }

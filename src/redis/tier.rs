@@ -1,14 +1,18 @@
 //! The settings that users give for a fleet.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::login::{Login, LoginSource};
 use super::options::Options;
+use super::pool::Pools;
 use super::servers::Secrets;
-use super::url::Credentials;
 use crate::config::{Config, ConfigError};
 
-/// Where a fleet's Redis is, and how to use it. It holds no connection, and can serve many caches.
+/// Where a fleet's Redis is, and how to use it. It can serve many caches.
+///
+/// The caches that are given one tier, or its clones, share two connections to each server.
 ///
 /// ```
 /// use cortado::redis::Tier;
@@ -21,7 +25,8 @@ use crate::config::{Config, ConfigError};
 pub struct Tier {
     /// Only the `redis_` options are set.
     pub(crate) config: Config,
-    pub(super) access: Secrets,
+    pub(super) secrets: Secrets,
+    pub(super) pools: Arc<Pools>,
 }
 
 impl Tier {
@@ -41,7 +46,8 @@ impl Tier {
         config.redis_url = Some(url.as_ref().to_owned());
         TierBuilder(Self {
             config,
-            access: Secrets::default(),
+            secrets: Secrets::default(),
+            pools: Arc::default(),
         })
     }
 
@@ -53,7 +59,8 @@ impl Tier {
     pub fn from_config(config: &Config) -> Result<Self, ConfigError> {
         TierBuilder(Self {
             config: config.of_tier(),
-            access: Secrets::default(),
+            secrets: Secrets::default(),
+            pools: Arc::default(),
         })
         .build()
     }
@@ -83,8 +90,8 @@ impl TierBuilder {
         self
     }
 
-    /// Spreads each cache over this many Cluster slots, from 1 (the default) to 1,024. Each costs
-    /// two connections. All instances must agree, so a new number needs a new namespace.
+    /// Spreads each cache over this many Cluster slots, from 1 (the default) to 1,024.
+    /// All instances must agree, so a new number needs a new namespace.
     pub fn partitions(mut self, partitions: u16) -> Self {
         self.0.config.redis_partitions = Some(partitions);
         self
@@ -105,7 +112,8 @@ impl TierBuilder {
         self
     }
 
-    /// How long a miss or a flush waits for an answer from Redis. The default is 250 ms.
+    /// How long a miss or a flush waits while the connection makes no progress. The default is 250 ms.
+    /// A wait behind other calls that are being answered does not count.
     pub fn call_timeout(mut self, timeout: Duration) -> Self {
         self.0.config.redis_call_timeout = Some(timeout);
         self
@@ -132,23 +140,76 @@ impl TierBuilder {
         self
     }
 
+    /// The most bytes in each partition's log of invalidations, and never more than a quarter of the
+    /// server's `maxmemory`. An instance that falls further behind has a gap. The default is 6 MiB, or
+    /// about 100,000 small keys.
+    pub fn max_log_size(mut self, bytes: usize) -> Self {
+        self.0.config.redis_max_log_size = Some(bytes);
+        self
+    }
+
+    /// The name that every server's certificate must have, whatever its address. Needs the feature
+    /// `redis-tls`.
+    ///
+    /// By default it is the server's host. A server that a Cluster or Sentinel names may instead
+    /// prove any host in the URL.
+    #[cfg(feature = "redis-tls")]
+    pub fn tls_server_name(mut self, name: impl AsRef<str>) -> Self {
+        self.0.config.redis_tls_server_name = Some(name.as_ref().to_owned());
+        self
+    }
+
     /// Logs in as this user, in place of any in the URL, which keeps the password out of
     /// [`Config`]. For a server with only a password, the user is `default`.
     pub fn credentials(mut self, user: &str, password: &str) -> Self {
-        self.0.access.credentials = Some(login(user, password));
+        self.0.secrets.login = Some(LoginSource::Fixed(Login::new(user, password)));
+        self
+    }
+
+    /// Asks `fetch` for the login each time that a server is connected to, in place of
+    /// [`credentials`](Self::credentials). Use it where the password is a token that expires.
+    ///
+    /// While it fails, or takes over 30 s, the tier is down as [`Denied`](super::TierFault::Denied). Its
+    /// error is logged, so keep the token out of that.
+    ///
+    /// ```
+    /// use cortado::redis::{Login, Tier};
+    /// use std::time::Duration;
+    ///
+    /// # async fn token_from_cloud() -> std::io::Result<String> { Ok(String::new()) }
+    /// let tier = Tier::builder("redis://127.0.0.1:6379")
+    ///     .credentials_with(|| async {
+    ///         let login = Login::new("shop", token_from_cloud().await?);
+    ///         Ok::<_, std::io::Error>(login.valid_for(Duration::from_secs(900)))
+    ///     })
+    ///     .build()?;
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
+    pub fn credentials_with<Fut, E>(
+        mut self,
+        fetch: impl Fn() -> Fut + Send + Sync + 'static,
+    ) -> Self
+    where
+        Fut: Future<Output = Result<Login, E>> + Send + 'static,
+        E: fmt::Display,
+    {
+        self.0.secrets.login = Some(LoginSource::Fetched(Arc::new(move || {
+            let fetching = fetch();
+            Box::pin(async { fetching.await.map_err(|error| error.to_string()) })
+        })));
         self
     }
 
     /// Logs in to the Sentinels as this user. By default they are asked with no login.
     pub fn sentinel_credentials(mut self, user: &str, password: &str) -> Self {
-        self.0.access.sentinel_credentials = Some(login(user, password));
+        self.0.secrets.sentinel_login = Some(Login::new(user, password));
         self
     }
 
     /// Trusts these certificates, in PEM, in place of the system's. Needs the feature `redis-tls`.
     #[cfg(feature = "redis-tls")]
     pub fn tls_root_certificates(mut self, pem: impl AsRef<[u8]>) -> Self {
-        self.0.access.roots = Some(pem.as_ref().to_vec());
+        self.0.secrets.pems.roots = Some(pem.as_ref().to_vec());
         self
     }
 
@@ -156,23 +217,21 @@ impl TierBuilder {
     /// Needs the feature `redis-tls`.
     #[cfg(feature = "redis-tls")]
     pub fn tls_client_identity(mut self, chain: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
-        self.0.access.identity = Some((chain.as_ref().to_vec(), key.as_ref().to_vec()));
+        self.0.secrets.pems.identity = Some((chain.as_ref().to_vec(), key.as_ref().to_vec()));
         self
     }
 
-    /// Checks the options. It connects to nothing: each cache does that for itself.
+    /// Checks the options. It connects to nothing until a cache needs it.
     ///
     /// # Errors
     ///
     /// If the URL or another option is invalid. The error never quotes the URL.
     pub fn build(self) -> Result<Tier, ConfigError> {
-        Options::new(&self.0.config, &self.0.access).map(|_| self.0)
-    }
-}
-
-fn login(user: &str, password: &str) -> Credentials {
-    Credentials {
-        user: user.to_owned(),
-        password: password.to_owned(),
+        // A clone of this builder may have other secrets, and so must not share connections.
+        let tier = Tier {
+            pools: Arc::default(),
+            ..self.0
+        };
+        Options::new(&tier.config, &tier.secrets, &tier.pools).map(|_| tier)
     }
 }

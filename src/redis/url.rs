@@ -7,6 +7,8 @@ use std::path::PathBuf;
 
 use percent_encoding::percent_decode_str;
 
+use super::login::Login;
+
 const REDIS_PORT: u16 = 6379;
 const SENTINEL_PORT: u16 = 26379;
 const ESCAPE: &str = "has a bad host or port: write redis://host:6379, \
@@ -15,7 +17,7 @@ const ESCAPE: &str = "has a bad host or port: write redis://host:6379, \
 /// The end of a sentence about the URL.
 type Problem = &'static str;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum ServerAddress {
     Tcp(String, u16),
     Unix(PathBuf),
@@ -31,17 +33,11 @@ impl fmt::Display for ServerAddress {
 }
 
 #[derive(Clone, PartialEq, Eq)]
-pub(super) struct Credentials {
-    pub(super) user: String,
-    pub(super) password: String,
-}
-
-#[derive(Clone)]
 pub(super) struct Url {
     pub(super) addresses: Vec<ServerAddress>,
     /// If there is one, the addresses are those of Sentinels that watch it.
     pub(super) service: Option<String>,
-    pub(super) credentials: Option<Credentials>,
+    pub(super) login: Option<Login>,
     pub(super) database: u16,
     pub(super) is_tls: bool,
 }
@@ -85,7 +81,7 @@ impl Url {
             addresses: (hosts.split(',').map(|host| address(host.trim(), port)))
                 .collect::<Result<_, _>>()?,
             service,
-            credentials: credentials(login)?,
+            login: credentials(login)?,
             database: number_of(database)?,
             is_tls,
         })
@@ -108,7 +104,7 @@ impl Url {
         Ok(Self {
             addresses: vec![ServerAddress::Unix(decoded(path)?.into())],
             service: None,
-            credentials: credentials(&format!("{user}:{password}"))?,
+            login: credentials(&format!("{user}:{password}"))?,
             database: number_of(database)?,
             is_tls: false,
         })
@@ -122,14 +118,15 @@ fn decoded(text: &str) -> Result<String, Problem> {
         .into())
 }
 
-fn credentials(login: &str) -> Result<Option<Credentials>, Problem> {
+fn credentials(login: &str) -> Result<Option<Login>, Problem> {
     let (user, password) = match login.split_once(':') {
         _ if login.is_empty() || login == ":" => return Ok(None),
         Some(("", password)) => ("default", password),
         Some(pair) => pair,
         None => return Err("needs a colon before its password: redis://:password@host"),
     };
-    Ok(Some(Credentials {
+    Ok(Some(Login {
+        lifetime: None,
         user: decoded(user)?,
         password: decoded(password)?,
     }))
@@ -175,12 +172,12 @@ mod tests {
         let url = Url::parse(" Valkey+Sentinel://app:p@ss%2F@one,[::1]:7/main/3\n").unwrap();
         assert_eq!(url.addresses, [tcp("one", 26379), tcp("::1", 7)]);
         assert_eq!((url.service.as_deref(), url.database), (Some("main"), 3));
-        let login = url.credentials.unwrap();
+        let login = url.login.unwrap();
         assert_eq!((&*login.user, &*login.password), ("app", "p@ss/"));
 
         let url = Url::parse("redis://:secret@db/").unwrap();
         assert_eq!(url.addresses, [tcp("db", 6379)]);
-        assert_eq!(url.credentials.unwrap().user, "default");
+        assert_eq!(url.login.unwrap().user, "default");
     }
 
     #[test]

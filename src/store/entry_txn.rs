@@ -108,6 +108,21 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
         self.put_at(bucket, hash, key, value, entry);
     }
 
+    /// Stores a value if its key has no entry. It fences nothing.
+    #[cfg(feature = "redis")]
+    pub(crate) fn put_if_vacant(&mut self, hash: KeyHash, key: K, value: V, entry: NewEntry) {
+        let (table, rehash) = (&mut *self.txn.stripe.table, &self.txn.store.rehash);
+        match contain(|| {
+            table
+                .get(hash, &key)
+                .is_none()
+                .then(|| table.reserve_one(rehash))
+        }) {
+            Ok(Some(())) => self.put_at(None, hash, key, value, entry),
+            _ => self.discard((key, value)),
+        }
+    }
+
     /// The rest of `put`, after `fence_and_find`.
     #[inline]
     pub(super) fn put_at(

@@ -38,6 +38,20 @@ impl Deadlines {
         refresh: Tick::NEVER,
     };
 
+    /// Those of a value of this age that has expired, whatever this cache's rules would give it.
+    #[cfg(feature = "redis")]
+    pub(crate) fn expired(now: Tick, age: Nanos, expired_for: Nanos) -> Self {
+        let expires = Tick(now.0.saturating_sub(expired_for.0));
+        let written = Tick(now.0.saturating_sub(age.0));
+        Self {
+            written,
+            expires,
+            latest_expiry: expires,
+            own_expiry: expires,
+            refresh: Tick::NEVER,
+        }
+    }
+
     /// `now` may have been read before the value was written, by a caller who waited for the lock.
     #[inline]
     pub(crate) fn is_live(&self, now: Tick) -> bool {

@@ -148,24 +148,10 @@ async fn a_url_may_name_a_database_several_hosts_or_valkey() {
 
 #[tokio::test]
 async fn no_answer_of_the_servers_brings_the_password_into_the_log() {
-    struct Lines(parking_lot::Mutex<String>);
-    impl log::Log for Lines {
-        fn enabled(&self, _: &log::Metadata<'_>) -> bool {
-            true
-        }
-        fn log(&self, record: &log::Record<'_>) {
-            self.0.lock().push_str(&record.args().to_string());
-        }
-        fn flush(&self) {}
-    }
-    static LINES: Lines = Lines(parking_lot::Mutex::new(String::new()));
-    log::set_logger(&LINES).unwrap();
-    log::set_max_level(log::LevelFilter::Info);
-
     // Such a server quotes the arguments of the command that it does not know.
     let fleet = Fleet::on(Server::start_configured("rename-command AUTH \"\"\n", &[]));
     let builder = fleet.builder(fleet.tier().credentials("default", "swordfish"));
     let _cache = builder.name("quoting").build().unwrap();
-    eventually("it is logged", || LINES.0.lock().contains("\"quoting\"")).await;
-    assert!(!LINES.0.lock().contains("swordfish"));
+    logged("\"quoting\"").await;
+    assert!(!was_logged("swordfish"));
 }

@@ -16,7 +16,7 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    async fn start() -> Self {
+    pub async fn start() -> Self {
         Self::start_configured(Default::default()).await
     }
 
@@ -41,7 +41,7 @@ impl Cluster {
         }
     }
 
-    fn nodes(&self) -> [&Server; 3] {
+    pub fn nodes(&self) -> [&Server; 3] {
         [&self.fleet.server, &self.others[0], &self.others[1]]
     }
 

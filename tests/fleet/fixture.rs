@@ -8,6 +8,8 @@ use cortado::redis::{Tier, TierBuilder, TierFault, TierState, TierStats};
 use cortado::{AsyncCache, AsyncLoadingCache, Builder, Clock, Error};
 use tokio::task::JoinHandle;
 
+use crate::logs::keep_logs;
+pub use crate::logs::{logged, was_logged};
 use crate::origin::{Batched, Stall};
 pub use crate::origin::{FIRST, Origin};
 pub use crate::support::*;
@@ -75,6 +77,7 @@ impl Fleet {
     }
 
     pub fn on(server: Server) -> Self {
+        keep_logs();
         Self {
             server,
             origin: Origin::default(),
@@ -152,6 +155,30 @@ pub async fn connected(builder: InstanceBuilder) -> Instance {
     let cache = builder.build().unwrap();
     up(&cache).await;
     cache
+}
+
+/// A cache of texts, whose loader gives one of `length` bytes. It does not wait for Redis.
+pub fn texts(tier: TierBuilder, length: usize) -> AsyncLoadingCache<u64, String> {
+    let builder = AsyncLoadingCache::builder_fn(move |_| async move { Ok("v".repeat(length)) });
+    let builder = builder
+        .name("texts")
+        .unbounded()
+        .expire_after_write(LIFETIME);
+    builder.redis_shared(tier.build().unwrap()).build().unwrap()
+}
+
+/// Reads each key in a task of its own, all at once.
+pub async fn burst<V: Clone + Send + Sync + 'static>(
+    cache: &AsyncLoadingCache<u64, V>,
+    keys: Range<u64>,
+) {
+    let read = |key| {
+        let cache = cache.clone();
+        async move { drop(cache.get(key).await.unwrap()) }
+    };
+    tokio::task::JoinSet::from_iter(keys.map(read))
+        .join_all()
+        .await;
 }
 
 pub fn stats<K, V>(cache: &AsyncCache<K, V>) -> TierStats {

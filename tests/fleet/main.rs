@@ -4,6 +4,7 @@
 //! `CORTADO_TEST_SERVER` names another server program, such as `valkey-server`.
 
 mod fixture;
+mod logs;
 #[allow(dead_code)]
 #[path = "../behaviour/origin.rs"]
 mod origin;
@@ -11,6 +12,7 @@ mod support;
 
 mod access;
 mod bulk;
+mod bursts;
 mod closures;
 mod cluster;
 mod encoding;
@@ -21,7 +23,12 @@ mod grace;
 mod invalidation;
 mod leases;
 mod loads;
+mod logins;
+mod managed;
 mod metrics;
 mod outages;
 mod settings;
+mod sharing;
+mod shutdown;
+mod stale;
 mod tls;

@@ -9,17 +9,21 @@ use tempfile::TempDir;
 use crate::cluster::{Cluster, PARTITIONS};
 use crate::fixture::*;
 
-/// A certificate authority, and one certificate for 127.0.0.1 that serves both ends.
+/// A certificate authority, and one certificate that serves both ends.
 struct Authority(TempDir);
 
 impl Authority {
     fn new() -> Self {
+        Self::for_name("IP:127.0.0.1")
+    }
+
+    fn for_name(name: &str) -> Self {
         let authority = Self(TempDir::new().unwrap());
         authority.issue("-subj /CN=authority -keyout ca.key -out ca.pem");
-        authority.issue(
+        authority.issue(&format!(
             "-subj /CN=leaf -keyout leaf.key -out leaf.pem -CA ca.pem -CAkey ca.key \
-             -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
-        );
+             -addext subjectAltName={name} -addext basicConstraints=CA:FALSE",
+        ));
         authority
     }
 
@@ -128,6 +132,66 @@ async fn the_discovered_nodes_of_a_cluster_are_reached_over_tls() {
     let join = |port| (cluster.fleet).join_by(authority.trusted(port).partitions(PARTITIONS));
     let (a, b) = (join(&ports[0]).await, join(&ports[2]).await);
     cluster.assert_spread(&a, &b).await;
+}
+
+#[tokio::test]
+async fn a_node_that_is_announced_by_its_address_may_prove_the_name_in_the_url() {
+    let (authority, ports) = (
+        Authority::for_name("DNS:localhost"),
+        [(); 3].map(|()| Port::reserve()),
+    );
+    let file = |port| authority.settings(port, "no") + "tls-cluster yes\n";
+    let cluster = Cluster::start_configured(ports.each_ref().map(file)).await;
+    let by_url = authority.trusted_at(&format!("rediss://localhost:{}", ports[0].number()));
+    let by_option = authority.trusted(&ports[2]).tls_server_name("localhost");
+    let join = |tier: TierBuilder| cluster.fleet.join_by(tier.partitions(PARTITIONS));
+    cluster
+        .assert_spread(&join(by_url).await, &join(by_option).await)
+        .await;
+}
+
+#[tokio::test]
+async fn a_master_that_sentinels_name_must_still_prove_a_name_that_the_user_gave() {
+    let (authority, master, watcher) = (
+        Authority::for_name("DNS:localhost"),
+        Port::reserve(),
+        Port::reserve(),
+    );
+    let fleet = authority.serve(&master, "no");
+    let file = format!(
+        "{}tls-replication yes\nsentinel monitor shop 127.0.0.1 {} 1\n",
+        authority.settings(&watcher, "no"),
+        master.number()
+    );
+    let _sentinel = Server::start_configured(&file, &["--sentinel"]);
+    let by_name = || {
+        authority.trusted_at(&format!(
+            "rediss+sentinel://localhost:{}/shop",
+            watcher.number()
+        ))
+    };
+    let a = fleet.join_by(by_name()).await;
+    fleet.assert_coherent(&a, &fleet.join().await, KEY).await;
+
+    for tier in [
+        by_name().tls_server_name("other.example"),
+        authority.trusted(&master),
+    ] {
+        let doubter = fleet.builder(tier).build().unwrap();
+        down(&doubter).await;
+        assert_eq!(stats(&doubter).connections, 0);
+    }
+    let bad_name = by_name().tls_server_name("no name").build().unwrap_err();
+    let no_tls = fleet
+        .tier()
+        .tls_server_name("localhost")
+        .build()
+        .unwrap_err();
+    assert!(
+        [bad_name, no_tls]
+            .iter()
+            .all(|error| error.to_string().contains("redis_tls_server_name"))
+    );
 }
 
 #[test]

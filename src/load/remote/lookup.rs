@@ -2,13 +2,15 @@
 
 use futures_util::future::join_all;
 
-use super::store::{Claim, Filled, Lease, Want};
+use super::store::{Claim, Claimant, Filled, Kept, Lease, StaleValue, Want};
+use crate::coherence::Validity;
 use crate::error::OldValue;
 use crate::load::call::{Loaded, Rows};
 use crate::load::context::LoadContext;
 use crate::load::guard::{Lead, Load, Stop};
-use crate::panics::contain;
-use crate::types::{CacheKey, CacheValue, FlightId, LoadCause, Nanos};
+use crate::panics::{contain, discard, quietly};
+use crate::store::{EntryTxn, Flight, NewEntry};
+use crate::types::{CacheKey, CacheValue, Deadlines, FlightId, LoadCause, Nanos};
 
 /// Values written back together: enough to share a round trip, and few enough to be quick.
 const WRITES_AT_ONCE: usize = 100;
@@ -24,18 +26,11 @@ pub(in crate::load) async fn look_up<K: CacheKey, V: CacheValue>(
     let Some(store) = load.cx().shared_values().0.as_ref() else {
         return Leases(leases);
     };
-    let (cx, leads, is_wanted) = (&**load.cx(), load.leads(), load.is_wanted());
+    let (cx, leads) = (&**load.cx(), load.leads());
     let wants = leads
         .iter()
         .map(|lead| contain(|| want(cx, lead)).ok().flatten());
-    // A caller must not wait for another instance's mere refresh.
-    let withdraw = |index: usize| {
-        is_wanted
-            && leads
-                .get(index)
-                .is_some_and(|lead| fence_if_unwanted(cx, lead.flight))
-    };
-    let mut claims = store.claim(wants.collect(), &withdraw).await.into_iter();
+    let mut claims = store.claim(wants.collect(), &*load).await.into_iter();
     load.complete_some(|| match claims.next().unwrap_or(Claim::Load(None)) {
         Claim::Found(value, age) => Some(Ok(Rows::One(Loaded::Shared(value, age.into())))),
         Claim::Withdrawn => Some(Err(Stop::Withdrawn)),
@@ -47,6 +42,40 @@ pub(in crate::load) async fn look_up<K: CacheKey, V: CacheValue>(
     Leases(leases)
 }
 
+impl<K: CacheKey, V: CacheValue> Claimant<V> for Load<'_, K, V> {
+    /// A caller must not wait for another instance's mere refresh.
+    fn withdraw(&self, index: usize) -> bool {
+        let lead = self.leads().get(index).filter(|_| self.is_wanted());
+        lead.is_some_and(|lead| fence_if_unwanted(self.cx(), lead.flight))
+    }
+
+    /// Stores it as an expired entry, which then answers wherever one of this instance's own would.
+    fn keep_stale(&self, index: usize, stale: StaleValue<V>) {
+        let Some((id, key)) =
+            (self.leads().get(index)).and_then(|lead| Some((lead.flight, lead.key.as_deref()?)))
+        else {
+            return discard(stale.value);
+        };
+        quietly(|| {
+            let own_key = key.clone();
+            let store = |txn: &mut EntryTxn<K, V>, value, mut entry: NewEntry| {
+                let flight = txn.flights().get(id).filter(|flight| !flight.is_fenced());
+                let Some(began) = flight.map(Flight::began) else {
+                    return txn.discard((own_key, value));
+                };
+                entry.meta.deadlines = Deadlines::expired(entry.now, stale.age, stale.expired_for);
+                entry.validity = Validity::since(began);
+                txn.put_if_vacant(id.hash, own_key, value, entry);
+            };
+            drop(
+                self.cx()
+                    .core()
+                    .write_value((id.hash, key), stale.value, store, |()| ()),
+            );
+        });
+    }
+}
+
 /// What a flight asks of the store: nothing, if it is fenced.
 fn want<'a, K: CacheKey, V: CacheValue>(
     cx: &LoadContext<K, V>,
@@ -55,8 +84,11 @@ fn want<'a, K: CacheKey, V: CacheValue>(
     let (core, key, hash) = (cx.core(), lead.key.as_deref()?, lead.flight.hash);
     core.store().read(hash, |stripe| {
         let flight = (stripe.flights().get(lead.flight)).filter(|flight| !flight.is_fenced())?;
-        let renewed =
-            (stripe.table().get(hash, key)).filter(|entry| core.serves(entry, core.now()));
+        let entry = stripe.table().get(hash, key);
+        let stale_window = entry
+            .as_ref()
+            .map_or(core.store().lifetimes().stale_window(), |_| Nanos(0));
+        let renewed = entry.filter(|entry| core.serves(entry, core.now()));
         let refresh_age = match renewed.map(|entry| entry.meta().deadlines) {
             _ if lead.cause == LoadCause::Reload => Nanos(0),
             Some(deadlines) => deadlines.refresh.since(deadlines.written),
@@ -66,6 +98,7 @@ fn want<'a, K: CacheKey, V: CacheValue>(
             key,
             tags: flight.tags().clone(),
             max_age: refresh_age.min(core.store().lifetimes().durations().lifetime),
+            stale_window,
             load_timeout: cx.options().timeout(),
         })
     })
@@ -148,7 +181,11 @@ async fn write_one<K: CacheKey, V: CacheValue>(
         });
         is_open == Some(true)
     };
-    if lease.fill(value, lifetime, &is_open).await == Filled::Outdated {
+    let kept = Kept {
+        lifetime,
+        stale_window: core.store().lifetimes().stale_window(),
+    };
+    if lease.fill(value, kept, &is_open).await == Filled::Outdated {
         core.store().edit(id.hash, |txn| txn.fence_flight(id));
     }
 }

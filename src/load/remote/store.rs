@@ -8,15 +8,37 @@ use crate::types::{Age, Nanos, Tags};
 
 #[async_trait]
 pub(crate) trait RemoteStore<K, V>: Send + Sync {
-    /// Gives a claim for each want, in order, within `longest_wait`. Where another instance is
-    /// loading a key it waits, unless `withdraw` frees it from the want of that index.
+    /// Gives a claim for each want, in order. It waits while the store makes progress, and for other
+    /// instances' loads.
     async fn claim(
         &self,
         wants: Vec<Option<Want<'_, K>>>,
-        withdraw: &(dyn Fn(usize) -> bool + Sync),
+        claimant: &dyn Claimant<V>,
     ) -> Vec<Claim<V>>;
 
     fn longest_wait(&self) -> Nanos;
+}
+
+/// The load that is asking. Each index is that of a want.
+pub(crate) trait Claimant<V>: Sync {
+    /// Whether it gives the key up, rather than wait for another instance's load.
+    fn withdraw(&self, index: usize) -> bool;
+    fn keep_stale(&self, index: usize, stale: StaleValue<V>);
+}
+
+/// A shared value that has expired, and has not been invalidated.
+pub(crate) struct StaleValue<V> {
+    pub(crate) value: V,
+    pub(crate) age: Nanos,
+    pub(crate) expired_for: Nanos,
+}
+
+/// How long the store keeps a value.
+#[derive(Clone, Copy)]
+pub(crate) struct Kept {
+    pub(crate) lifetime: Nanos,
+    /// And then as a stale value.
+    pub(crate) stale_window: Nanos,
 }
 
 pub(crate) struct Want<'a, K> {
@@ -24,6 +46,8 @@ pub(crate) struct Want<'a, K> {
     pub(crate) tags: Tags,
     /// An older value will not do.
     pub(crate) max_age: Nanos,
+    /// A value that expired less than this long ago is of use as a stale one.
+    pub(crate) stale_window: Nanos,
     /// How long the load may take, if it falls to this instance.
     pub(crate) load_timeout: Nanos,
 }
@@ -43,7 +67,7 @@ pub(crate) trait Lease<V>: Send + Sync {
     async fn fill(
         self: Box<Self>,
         value: &V,
-        lifetime: Nanos,
+        kept: Kept,
         is_open: &(dyn Fn() -> bool + Sync),
     ) -> Filled;
 
@@ -72,7 +96,7 @@ impl<K, V> SharedValues<K, V> {
         self.0.is_some()
     }
 
-    /// The most time to give to the store, before a load and again after it.
+    /// The most time to give to other instances' loads, and again to storing a value.
     pub(crate) fn longest_wait(&self) -> Nanos {
         self.0
             .as_ref()

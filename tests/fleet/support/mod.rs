@@ -10,7 +10,7 @@ mod server;
 use std::time::{Duration, Instant};
 
 pub use port::Port;
-pub use proxy::Proxy;
+pub use proxy::{Distance, Proxy};
 pub use server::Server;
 
 /// Only a failing test waits this long, so it allows for a very busy machine.

@@ -5,12 +5,14 @@
 use std::net::Ipv4Addr;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 use std::{future, io, thread};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::{Instant, sleep_until};
 
 /// The name that a cache gives the connection on which it reads the log.
 const READER: &[u8] = b"cortado-reader";
@@ -29,6 +31,15 @@ struct Route {
     cuts: u64,
     silences: u64,
     reader_silences: u64,
+    distance: Distance,
+}
+
+/// How slow the network is.
+#[derive(Clone, Copy, Default)]
+pub struct Distance {
+    pub round_trip: Duration,
+    /// The time that a megabyte takes, in each direction.
+    pub per_megabyte: Duration,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -41,6 +52,21 @@ enum Condition {
 impl Proxy {
     /// Forwards to a loopback port, such as `server.port()`.
     pub fn start(target: u16) -> Self {
+        Self::at(Distance::default(), target)
+    }
+
+    /// The same, with this round trip.
+    pub fn far(round_trip: Duration, target: u16) -> Self {
+        Self::at(
+            Distance {
+                round_trip,
+                ..Distance::default()
+            },
+            target,
+        )
+    }
+
+    pub fn at(distance: Distance, target: u16) -> Self {
         let listener = std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
         listener.set_nonblocking(true).unwrap();
         let port = listener.local_addr().unwrap().port();
@@ -50,11 +76,12 @@ impl Proxy {
             cuts: 0,
             silences: 0,
             reader_silences: 0,
+            distance,
         });
         let (_stop, stopped) = oneshot::channel();
         thread::spawn(move || {
             let mut runtime = tokio::runtime::Builder::new_current_thread();
-            runtime.enable_io().build().unwrap().block_on(async {
+            runtime.enable_all().build().unwrap().block_on(async {
                 tokio::spawn(accept(TcpListener::from_std(listener).unwrap(), routes));
                 let _ = stopped.await;
             });
@@ -143,14 +170,14 @@ async fn serve(
     let (from_client, to_client) = client.split();
     let (from_server, to_server) = server.split();
     let replies = async {
-        let ended = forward(from_server, to_client, silent).await;
+        let ended = forward(from_server, to_client, route.distance, silent).await;
         if silent(&[]) {
             future::pending::<()>().await;
         }
         ended
     };
     tokio::select! {
-        ended = forward(from_client, to_server, silent) => ended,
+        ended = forward(from_client, to_server, route.distance, silent) => ended,
         ended = replies => ended,
     }
 }
@@ -158,14 +185,31 @@ async fn serve(
 async fn forward(
     mut from: ReadHalf<'_>,
     mut to: WriteHalf<'_>,
+    distance: Distance,
     silent: impl Fn(&[u8]) -> bool,
 ) -> io::Result<()> {
-    let mut buffer = vec![0; 16 * 1024];
-    loop {
-        match from.read(&mut buffer).await? {
-            0 => return Ok(()),
-            length if silent(&buffer[..length]) => {}
-            length => to.write_all(&buffer[..length]).await?,
+    let (send, mut in_flight) = mpsc::channel(1_024);
+    let reading = async move {
+        let (mut buffer, mut free_at) = (vec![0; 16 * 1024], Instant::now());
+        while let length @ 1.. = from.read(&mut buffer).await? {
+            if !silent(&buffer[..length]) {
+                free_at = free_at.max(Instant::now())
+                    + distance.per_megabyte.mul_f64(length as f64 / 1e6);
+                let _ = send
+                    .send((free_at + distance.round_trip / 2, buffer[..length].to_vec()))
+                    .await;
+            }
         }
-    }
+        Ok(())
+    };
+    let writing = async {
+        while let Some((due, bytes)) = in_flight.recv().await {
+            if due > Instant::now() {
+                sleep_until(due).await;
+            }
+            to.write_all(&bytes).await?;
+        }
+        Ok(())
+    };
+    tokio::try_join!(reading, writing).map(drop)
 }

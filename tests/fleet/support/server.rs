@@ -84,6 +84,24 @@ impl Server {
         redis::Cmd::new().arg(command).query(&mut connection)
     }
 
+    /// A number from `INFO`, such as `connected_clients`.
+    #[track_caller]
+    pub fn info(&self, field: &str) -> u64 {
+        self.query::<redis::InfoDict>(&["INFO", "all"])
+            .get(field)
+            .unwrap()
+    }
+
+    /// How often a command has run, from clients and scripts.
+    pub fn calls(&self, command: &str) -> u64 {
+        let info = self.query::<redis::InfoDict>(&["INFO", "commandstats"]);
+        let line = info
+            .get::<String>(&format!("cmdstat_{command}"))
+            .unwrap_or_default();
+        let calls = line.split(',').find_map(|part| part.strip_prefix("calls="));
+        calls.map_or(0, |calls| calls.parse().unwrap())
+    }
+
     /// Stops the process as a crash would: nothing is saved.
     pub fn kill(&mut self) {
         if let Some(mut process) = self.process.take() {
