@@ -51,6 +51,7 @@ step_fleet_valkey() {
         fail "cannot install valkey-server from conda-forge"
     "$server" --version
     CORTADO_TEST_SERVER=$server cargo test --all-features --test fleet -- --test-threads 6
+    CORTADO_TEST_SERVER=$server cargo test --all-features --test fleet_history -- faults:: bursts
 }
 
 step_fleet_example() {

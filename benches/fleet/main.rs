@@ -7,6 +7,7 @@ mod common;
 #[path = "../../tests/fleet/support/mod.rs"]
 mod support;
 
+mod bursts;
 mod cpu;
 mod latency;
 mod memory;
@@ -19,6 +20,9 @@ use anyhow::Result;
 async fn main() -> Result<()> {
     if !common::benchmarking() {
         return Ok(());
+    }
+    if std::env::args().any(|a| a == "bursts") {
+        return bursts::report().await;
     }
     latency::report().await?;
     cpu::report().await?;

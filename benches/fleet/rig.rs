@@ -61,6 +61,18 @@ impl Rig {
         Ok(Self { connection, server })
     }
 
+    pub fn url(&self) -> String {
+        self.server.url()
+    }
+
+    pub fn port(&self) -> u16 {
+        self.server.port()
+    }
+
+    pub fn connection(&mut self) -> &mut MultiplexedConnection {
+        &mut self.connection
+    }
+
     pub async fn join(&self, builder: InstanceBuilder) -> Result<Instance> {
         // On a busy machine, a call that timed out would be measured as a load from the origin.
         let tier = Tier::builder(self.server.url().as_str()).call_timeout(PATIENCE);

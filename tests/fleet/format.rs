@@ -35,7 +35,8 @@ fn sample() -> Fleet {
         &fleet.server,
         &format!("HSET {META} {fields} {TAG_FIELD} 8"),
     );
-    append(&fleet.server, 10, "key", "\x7f");
+    let long_ago = microseconds(&fleet.server) - MINUTE;
+    append_at(&fleet.server, long_ago, 10, "key", "\x7f");
     fleet
 }
 
@@ -50,10 +51,11 @@ fn store(server: &Server, key: u8, epoch: &str, seq: u64) {
 }
 
 fn append(server: &Server, seq: u64, kind: &str, subject: &str) {
-    let fields = format!(
-        "kind {kind} subject {subject} from 1 epoch {EPOCH} at {}",
-        microseconds(server)
-    );
+    append_at(server, microseconds(server), seq, kind, subject);
+}
+
+fn append_at(server: &Server, time: u64, seq: u64, kind: &str, subject: &str) {
+    let fields = format!("kind {kind} subject {subject} from 1 epoch {EPOCH} at {time}");
     // In one step, or a reader could find the log and meta at odds.
     let script = "redis.call('XADD', KEYS[2], ARGV[1] .. '-0', unpack(ARGV, 2)) \
                   redis.call('HSET', KEYS[1], 'seq', ARGV[1])";

@@ -22,7 +22,16 @@ pub struct Caller {
 
 /// Makes at least this many random calls, from several tasks on each instance.
 pub async fn race(fleet: &Arc<Fleet>, operations: usize) {
-    let (mut tasks, callers) = (JoinSet::new(), INSTANCES * CALLERS_PER_INSTANCE);
+    race_of(fleet, INSTANCES * CALLERS_PER_INSTANCE, operations).await;
+}
+
+/// A call from each of so many tasks at once, which is more than a server takes without batches.
+pub async fn burst(fleet: &Arc<Fleet>, callers: usize) {
+    race_of(fleet, callers, callers).await;
+}
+
+async fn race_of(fleet: &Arc<Fleet>, callers: usize, operations: usize) {
+    let mut tasks = JoinSet::new();
     for index in 0..callers {
         let mut caller = Caller::new(fleet, index % INSTANCES);
         tasks.spawn(async move {

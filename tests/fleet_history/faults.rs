@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use tokio::task::block_in_place;
 use tokio::time::sleep;
 
-use crate::caller::{Caller, race, read_everything};
+use crate::caller::{Caller, burst, race, read_everything};
 use crate::check::Rule;
 use crate::fleet::{Fleet, Setup};
 use crate::history::{INSTANCES, assert_none};
@@ -43,13 +43,13 @@ enum Loss {
 
 impl Loss {
     fn strike(self, fleet: &Fleet) {
-        let mut server = fleet.server.lock();
+        let server = || fleet.server.lock();
         block_in_place(|| match self {
-            Self::FlushAll => server.run(&["FLUSHALL"]),
-            Self::Restart => server.restart(),
+            Self::FlushAll => server().run(&["FLUSHALL"]),
+            Self::Restart => fleet.restart(),
             Self::TrimmedLog => {
                 for log in fleet.redis_keys("log") {
-                    server.run(&["XTRIM", &log, "MAXLEN", "1"]);
+                    server().run(&["XTRIM", &log, "MAXLEN", "1"]);
                 }
             }
         });
@@ -187,8 +187,8 @@ async fn grace_bounds_random_faults_that_overlap() {
     let fleet = warm_fleet(setup).await;
     let mut dice = fleet.dice();
     for _ in 0..2 {
-        for _ in 0..10 {
-            let (link, roll) = (&fleet.links[dice.usize(..INSTANCES)], dice.u32(..12));
+        for _ in 0..14 {
+            let (link, roll) = (&fleet.links[dice.usize(..INSTANCES)], dice.u32(..18));
             let fault = async {
                 sleep(Duration::from_millis(dice.u64(..20))).await;
                 match roll {
@@ -198,6 +198,10 @@ async fn grace_bounds_random_faults_that_overlap() {
                     4 => Loss::Restart.strike(&fleet),
                     5..7 => Loss::TrimmedLog.strike(&fleet),
                     7 => save(&fleet),
+                    8 => _ = block_in_place(|| fleet.evict("allkeys-random")),
+                    9 => _ = block_in_place(|| fleet.evict("volatile-ttl")),
+                    10..12 => block_in_place(|| fleet.change_password()),
+                    12 => burst(&fleet, BURST).await,
                     _ => link.heal(),
                 }
                 fleet.history().advance(dice.u64(..GRACE / 2));
@@ -208,6 +212,23 @@ async fn grace_bounds_random_faults_that_overlap() {
     }
     outlast_grace(&fleet).await;
     assert_bounded(&fleet);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn changes_of_password_amid_bursts_and_evictions_lose_no_invalidation() {
+    let fleet = warm_fleet(FAULTY).await;
+    for _ in 0..5 {
+        let faults = async {
+            sleep(Duration::from_millis(fleet.dice().u64(..20))).await;
+            block_in_place(|| (fleet.evict("volatile-ttl"), fleet.change_password()));
+        };
+        tokio::join!(burst(&fleet, BURST), race(&fleet, BURST), faults);
+        heal(&fleet).await;
+    }
+    outlast_grace(&fleet).await;
+    assert_bounded(&fleet);
+    assert!(total(&fleet.instances, |tier| tier.connections) >= 6 * INSTANCES as u64);
+    assert_eq!(total(&fleet.instances, |tier| tier.gaps), 0);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

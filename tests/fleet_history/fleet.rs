@@ -1,10 +1,11 @@
 //! Three instances on one clock, and the ways to learn what Redis and each of them know.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use cortado::Status;
-use cortado::redis::{Tier, TierState};
+use cortado::redis::{Login, Tier, TierBuilder, TierState};
 use fastrand::Rng;
 use parking_lot::Mutex;
 
@@ -19,6 +20,15 @@ pub const GROUPS: Key = 16;
 /// Longer than any test, so that neither expiry nor a timeout hides an old value.
 pub const FOREVER: Millis = 24 * 60 * 60 * 1_000;
 const NAME: &str = "rows";
+/// Whom the instances log in as.
+const USER: &str = "fleet";
+
+/// The number of the user's latest password.
+type Token = Arc<AtomicU64>;
+
+fn password(token: &Token) -> String {
+    format!("token-{}", token.load(SeqCst))
+}
 
 #[derive(Clone, Copy)]
 pub struct Setup {
@@ -44,15 +54,14 @@ impl Setup {
         loner: false,
     };
 
-    fn tier(self, url: &str) -> Tier {
-        let builder = Tier::builder(url)
+    fn tier(self, url: &str) -> TierBuilder {
+        Tier::builder(url)
             .partitions(self.partitions)
             .grace(Duration::from_millis(self.grace))
-            .call_timeout(self.call_timeout);
-        builder.build().unwrap()
+            .call_timeout(self.call_timeout)
     }
 
-    fn instance(self, origin: &Arc<Origin>, url: Option<String>) -> Instance {
+    fn instance(self, origin: &Arc<Origin>, url: Option<String>, token: &Token) -> Instance {
         let mut builder = Instance::builder(origin.clone())
             .name(NAME)
             .clock(origin.history.record.clock.clone())
@@ -64,7 +73,11 @@ impl Setup {
             builder = builder.refresh_after_write(Duration::from_millis(age));
         }
         if let Some(url) = url {
-            builder = builder.redis_shared(self.tier(&url));
+            let token = token.clone();
+            let login =
+                move || std::future::ready(Ok::<_, String>(Login::new(USER, password(&token))));
+            builder =
+                builder.redis_shared(self.tier(&url).credentials_with(login).build().unwrap());
         }
         builder.build().unwrap()
     }
@@ -77,7 +90,7 @@ impl Setup {
             .weigher(|_, _| u64::MAX)
             .expire_after_write(Duration::from_millis(FOREVER))
             .tags(|&key| vec![tag(key)])
-            .redis_shared(self.tier(url));
+            .redis_shared(self.tier(url).build().unwrap());
         builder.build().unwrap()
     }
 }
@@ -93,6 +106,7 @@ pub struct Fleet {
     pub links: Vec<Proxy>,
     pub server: Mutex<Server>,
     observer: Instance,
+    token: Token,
     /// It does not outlive a restart, and neither do the numbers that it reads.
     connection: redis::aio::MultiplexedConnection,
     dice: Mutex<Rng>,
@@ -102,12 +116,17 @@ impl Fleet {
     pub async fn start(setup: Setup) -> Arc<Self> {
         let seed = std::env::var("HISTORY_SEED").map_or(Ok(0), |text| text.parse());
         let mut dice = Rng::with_seed(seed.expect("HISTORY_SEED must be a whole number"));
-        let (server, origin) = (Server::start(), Arc::new(Origin::new(dice.fork())));
+        let token = Token::default();
+        let user = format!("user {USER} on >{} ~* +@all", password(&token));
+        let (server, origin) = (
+            Server::start_configured(&user, &[]),
+            Arc::new(Origin::new(dice.fork())),
+        );
         let links = (0..INSTANCES).filter(|_| setup.proxied);
         let links: Vec<_> = links.map(|_| Proxy::start(server.port())).collect();
         let instances = (0..INSTANCES).map(|index| {
             let url = links.get(index).map_or_else(|| server.url(), Proxy::url);
-            setup.instance(&origin, (index > 0 || !setup.loner).then_some(url))
+            setup.instance(&origin, (index > 0 || !setup.loner).then_some(url), &token)
         });
         let client = redis::Client::open(server.url()).unwrap();
         let patient = redis::AsyncConnectionConfig::new()
@@ -123,6 +142,7 @@ impl Fleet {
             dice: Mutex::new(dice),
             origin,
             links,
+            token,
         };
         fleet.until_up().await;
         Arc::new(fleet)
@@ -139,6 +159,42 @@ impl Fleet {
     pub async fn until_up(&self) {
         until_all(&self.instances, TierState::Up).await;
         until_all(std::slice::from_ref(&self.observer), TierState::Up).await;
+    }
+
+    /// Restarts the server, which then has the first password again.
+    pub fn restart(&self) {
+        let mut server = self.server.lock();
+        self.token.store(0, SeqCst);
+        server.restart();
+    }
+
+    /// Replaces the instances' password, and closes their connections, as a token's expiry does.
+    pub fn change_password(&self) {
+        let server = self.server.lock();
+        self.token.fetch_add(1, SeqCst);
+        server.run(&[
+            "ACL",
+            "SETUSER",
+            USER,
+            "resetpass",
+            &format!(">{}", password(&self.token)),
+        ]);
+        server.run(&["CLIENT", "KILL", "USER", USER]);
+    }
+
+    /// Has the server evict all that `policy` lets it, and returns how many keys it has ever evicted.
+    pub fn evict(&self, policy: &str) -> u64 {
+        let server = self.server.lock();
+        server.run(&[
+            "CONFIG",
+            "SET",
+            "maxmemory-policy",
+            policy,
+            "maxmemory",
+            "1",
+        ]);
+        server.run(&["CONFIG", "SET", "maxmemory", "0"]);
+        server.info("evicted_keys")
     }
 
     /// The Redis keys with this suffix, one for each partition.

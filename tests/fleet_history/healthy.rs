@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::caller::race;
+use crate::caller::{burst, race};
 use crate::check::{Rule, Violation};
 use crate::fleet::{Fleet, Setup};
 use crate::history::{Fact, assert_none};
@@ -52,6 +52,26 @@ async fn no_old_version_outlives_its_invalidation_amid_partitions_evictions_and_
         ..Setup::HEALTHY
     };
     assert_coherent(&*run(setup, 10_000).await);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn no_old_version_outlives_its_invalidation_amid_bursts_while_redis_evicts_values_and_leases()
+{
+    let (fleet, mut evicted) = (Fleet::start(Setup::HEALTHY).await, 0);
+    for _ in 0..4 {
+        let evicting = async {
+            loop {
+                evicted = tokio::task::block_in_place(|| fleet.evict("volatile-ttl"));
+                tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+            }
+        };
+        tokio::select! {
+            _ = async { tokio::join!(burst(&fleet, ROUND), race(&fleet, ROUND)) } => {}
+            () = evicting => {}
+        }
+    }
+    assert!(evicted > 100, "{evicted}");
+    assert_coherent(&fleet);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
