@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::{Either, select};
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 use tokio::time::timeout;
 
 use super::common::Common;
@@ -112,6 +112,32 @@ impl Calls {
         }
         self.note_failure(Fault::silent_for(pace.call_timeout));
         None
+    }
+
+    /// As `wait`, for what takes room on the node. A caller may leave its future unpolled for any time,
+    /// and must not keep that room from the others meanwhile.
+    pub(super) async fn wait_in_task<T: Send + 'static>(
+        &self,
+        allowance: Allowance,
+        call: impl Future<Output = T> + Send + 'static,
+    ) -> Option<T> {
+        let (mut sender, output) = oneshot::channel();
+        let task = async move {
+            let output = match select(pin!(sender.closed()), pin!(call)).await {
+                Either::Left(_) => return,
+                Either::Right((output, _)) => output,
+            };
+            drop(sender.send(output));
+        };
+        self.wait(allowance, async {
+            self.node().runtime.spawn(task);
+            output.await.ok()
+        })
+        .await?
+    }
+
+    pub(super) fn patience(&self) -> Duration {
+        self.common.options.servers.pace.patience
     }
 
     /// Holds a call's failure against the partition.

@@ -10,6 +10,7 @@ use tokio::time::timeout;
 use super::calls::{Allowance, Calls};
 use super::codec::Codec;
 use super::held_leases::Grant;
+use super::lookups::Lookups;
 use super::message::LogPosition;
 use super::node::{LEAST_STORE_BYTES, STORE_BYTES_IN_FLIGHT};
 use super::partition::Partition;
@@ -36,6 +37,35 @@ impl<V: 'static> HeldLease<V> {
 
     fn allowance(&self) -> Allowance {
         Allowance::of(self.partition.options().longest_wait())
+    }
+
+    /// Stores the value once the node has room. A refusal gives the end of the log.
+    fn put(
+        &self,
+        lookups: Arc<Lookups>,
+        bytes: Vec<u8>,
+        kept: Kept,
+        heard: LogPosition,
+    ) -> impl Future<Output = Option<Result<(), LogPosition>>> + use<V> {
+        let (scripts, tag_fields) = (self.partition.scripts.clone(), self.tag_fields.clone());
+        let (lease, granted) = (self.grant.id.clone(), self.grant.granted.time);
+        async move {
+            let (calls, size) = (
+                &lookups.calls,
+                u32::try_from(bytes.len()).unwrap_or(u32::MAX),
+            );
+            let size = size.clamp(LEAST_STORE_BYTES, STORE_BYTES_IN_FLIGHT);
+            let _room = calls.node().store_bytes.acquire_many(size).await.ok()?;
+            let put = Put {
+                lease: &lease,
+                granted,
+                heard,
+                tag_fields: &tag_fields,
+                bytes: &bytes,
+                kept,
+            };
+            calls.judge(scripts.put(&calls.node().calls, put).await)
+        }
     }
 
     /// Whether every invalidation up to `position` has been applied here, soon enough.
@@ -92,29 +122,16 @@ impl<V: Send + Sync + 'static> Lease<V> for HeldLease<V> {
         {
             return Filled::Current;
         }
-        let storing = async {
-            let size = u32::try_from(bytes.len())
-                .unwrap_or(u32::MAX)
-                .clamp(LEAST_STORE_BYTES, STORE_BYTES_IN_FLIGHT);
-            let _room = calls.node().store_bytes.acquire_many(size).await.ok()?;
-            // In this order, so that `is_open` knows of every message up to `heard`.
-            let heard = *partition.applied.borrow();
-            if !is_open() {
-                return Some(Err(heard));
-            }
-            let (lease, granted, tag_fields) =
-                (&self.grant.id, self.grant.granted.time, &self.tag_fields);
-            let put = Put {
-                lease,
-                granted,
-                heard,
-                tag_fields,
-                bytes: &bytes,
-                kept,
-            };
-            calls.judge(partition.scripts.put(&calls.node().calls, put).await)
+        // In this order, so that `is_open` knows of every message up to `heard`.
+        let heard = *partition.applied.borrow();
+        let stored = match is_open() {
+            true => calls
+                .wait_in_task(allowance, self.put(lookups.clone(), bytes, kept, heard))
+                .await
+                .flatten(),
+            false => Some(Err(heard)),
         };
-        match calls.wait(allowance, storing).await.flatten() {
+        match stored {
             Some(Ok(())) => {
                 self.grant.is_on_server = false;
                 counters.stores.add(1);

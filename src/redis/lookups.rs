@@ -1,12 +1,13 @@
 //! Sends one partition's lookups, within the node's limit on those in flight.
 //!
-//! A miss that finds room asks at once. The others queue, and leave together when a reply makes room,
-//! so a burst travels in batches and a lone miss waits for nothing.
+//! Misses queue, and leave together as soon as there is room. So a burst travels in batches, and a lone
+//! miss waits for no timer.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::future::{Either, pending, select};
 use futures_util::stream::{FuturesUnordered, StreamExt};
@@ -30,10 +31,47 @@ pub(super) struct Answer {
 struct Queued {
     request: GetRequest,
     answer: oneshot::Sender<Answer>,
+    since: Instant,
 }
 
 /// The misses that wait for room.
-pub(super) struct Queue(mpsc::UnboundedReceiver<Queued>);
+pub(super) struct Queue {
+    arrivals: mpsc::UnboundedReceiver<Queued>,
+    waiting: VecDeque<Queued>,
+}
+
+impl Queue {
+    /// Once the oldest has waited for `patience`, the newest go first. Otherwise an overload would spend
+    /// the server on callers who are about to give up.
+    fn take(&mut self, most: usize, patience: Duration) -> Vec<Queued> {
+        let (arrivals, waiting) = (&mut self.arrivals, &mut self.waiting);
+        waiting.extend(std::iter::from_fn(|| arrivals.try_recv().ok()));
+        while waiting
+            .front()
+            .is_some_and(|oldest| oldest.answer.is_closed())
+        {
+            waiting.pop_front();
+        }
+        let is_late = waiting
+            .front()
+            .is_some_and(|oldest| oldest.since.elapsed() >= patience);
+        let next = || {
+            if is_late {
+                waiting.pop_back()
+            } else {
+                waiting.pop_front()
+            }
+        };
+        let batch = std::iter::from_fn(next)
+            .filter(|queued| !queued.answer.is_closed())
+            .take(most)
+            .collect();
+        if waiting.is_empty() {
+            waiting.shrink_to(MAX_KEYS);
+        }
+        batch
+    }
+}
 
 pub(super) struct Lookups {
     pub(super) calls: Calls,
@@ -50,7 +88,7 @@ impl Lookups {
         scripts: Arc<Scripts>,
         leases: Arc<HeldLeases>,
     ) -> (Self, Queue) {
-        let (queue, queued) = mpsc::unbounded_channel();
+        let (queue, arrivals) = mpsc::unbounded_channel();
         let batch = AtomicU64::new(MAX_KEYS as u64);
         (
             Self {
@@ -60,7 +98,10 @@ impl Lookups {
                 queue,
                 batch,
             },
-            Queue(queued),
+            Queue {
+                arrivals,
+                waiting: VecDeque::new(),
+            },
         )
     }
 
@@ -71,17 +112,12 @@ impl Lookups {
     /// Looks up one key, and takes its lease if that is free.
     pub(super) async fn one(&self, request: &GetRequest, allowance: Allowance) -> Option<Answer> {
         let asking = async {
-            if let Ok(room) = self.calls.node().lookups.try_acquire() {
-                // Boxed, as a burst keeps many thousands of these futures that never get here.
-                return Box::pin(self.send(&[request], Leasing::Always, room))
-                    .await?
-                    .pop();
-            }
             let (answer, answered) = oneshot::channel();
             self.queue
                 .send(Queued {
                     request: request.clone(),
                     answer,
+                    since: Instant::now(),
                 })
                 .ok()?;
             answered.await.ok()
@@ -91,20 +127,23 @@ impl Lookups {
 
     /// Looks up the keys of one caller in one call.
     pub(super) async fn many(
-        &self,
-        requests: &[&GetRequest],
+        self: &Arc<Self>,
+        requests: Vec<GetRequest>,
         leasing: Leasing,
         allowance: Allowance,
     ) -> Option<Vec<Answer>> {
-        let asking = async {
-            let room = self.calls.node().lookups.acquire().await.ok()?;
-            self.send(requests, leasing, room).await
+        let lookups = self.clone();
+        let asking = async move {
+            let room = lookups.calls.node().lookups.acquire().await.ok()?;
+            lookups
+                .send(&Vec::from_iter(&requests), leasing, room)
+                .await
         };
-        self.calls.wait(allowance, asking).await?
+        self.calls.wait_in_task(allowance, asking).await?
     }
 
     /// Sends the queue in batches, for as long as this is polled.
-    pub(super) async fn serve(&self, Queue(mut queue): Queue) -> Infallible {
+    pub(super) async fn serve(&self, mut queue: Queue) -> Infallible {
         let mut sent = FuturesUnordered::new();
         loop {
             let mut next = pin!(self.next_batch(&mut queue));
@@ -123,15 +162,12 @@ impl Lookups {
         }
     }
 
-    async fn next_batch(
-        &self,
-        queue: &mut mpsc::UnboundedReceiver<Queued>,
-    ) -> Option<(Vec<Queued>, SemaphorePermit<'_>)> {
-        let first = queue.recv().await?;
+    async fn next_batch(&self, queue: &mut Queue) -> Option<(Vec<Queued>, SemaphorePermit<'_>)> {
+        if queue.waiting.is_empty() {
+            queue.waiting.push_back(queue.arrivals.recv().await?);
+        }
         let room = self.calls.node().lookups.acquire().await.ok()?;
-        let waiting = std::iter::once(first).chain(std::iter::from_fn(|| queue.try_recv().ok()));
-        let wanted = waiting.filter(|queued| !queued.answer.is_closed());
-        Some((wanted.take(self.batch_size()).collect(), room))
+        Some((queue.take(self.batch_size(), self.calls.patience()), room))
     }
 
     async fn send_queued(&self, batch: Vec<Queued>, room: SemaphorePermit<'_>) {
@@ -213,6 +249,51 @@ impl Drop for Unanswered<'_> {
             self.leases.give_back(
                 requests.map(|(index, request)| (request.key.clone(), self.tokens.of(index))),
             );
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::names::WireKey;
+    use super::*;
+
+    fn request_for(key: u8) -> GetRequest {
+        GetRequest {
+            key: WireKey([key].into()),
+            tag_fields: String::new(),
+            max_age: Duration::MAX,
+            leased_since: None,
+            stale_window: Duration::ZERO,
+        }
+    }
+
+    #[test]
+    fn the_oldest_go_first_until_they_are_late_and_those_who_left_never_go() {
+        for (patience, expected) in [(Duration::MAX, [1, 2]), (Duration::ZERO, [4, 2])] {
+            let (sender, arrivals) = mpsc::unbounded_channel();
+            let mut callers = Vec::new();
+            for key in 0..5 {
+                let (answer, answered) = oneshot::channel();
+                let (request, since) = (request_for(key), Instant::now());
+                assert!(
+                    sender
+                        .send(Queued {
+                            request,
+                            answer,
+                            since
+                        })
+                        .is_ok()
+                );
+                callers.extend((key % 3 != 0).then_some(answered));
+            }
+            let batch = Queue {
+                arrivals,
+                waiting: VecDeque::new(),
+            }
+            .take(2, patience);
+            let keys = Vec::from_iter(batch.into_iter().map(|queued| queued.request.key));
+            assert!(keys == expected.map(|key| request_for(key).key));
         }
     }
 }

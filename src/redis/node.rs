@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use futures_util::FutureExt;
 use futures_util::future::{select_all, try_join};
 use redis::cmd;
+use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::sleep;
 
@@ -47,6 +48,7 @@ pub(super) struct Beat {
 
 pub(super) struct Node {
     pub(super) address: ServerAddress,
+    pub(super) runtime: Handle,
     pub(super) calls: Connection,
     reader: Connection,
     pub(super) logs: Subscriptions,
@@ -81,6 +83,7 @@ impl Node {
         .await?;
         let node = Arc::new(Self {
             address,
+            runtime: Handle::current(),
             calls,
             reader,
             logs: Subscriptions::default(),

@@ -118,6 +118,7 @@ impl Partition {
         let stalls = silence(servers.pace.call_timeout, || {
             let heard = match &*self.phase.borrow() {
                 Phase::Up(lookups) => lookups.calls.node().calls.progress(),
+                Phase::Starting => servers.progress.count(),
                 // Attempts that are refused make progress too, and may do so for ever.
                 _ if began.elapsed() < servers.pace.patience => servers.progress.count(),
                 _ => 0,

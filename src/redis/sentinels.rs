@@ -2,7 +2,7 @@
 //!
 //! All are asked, since one that is cut off from the rest goes on naming the old master.
 
-use futures_util::future::join_all;
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use redis::cmd;
 
 use super::connection::Connection;
@@ -35,9 +35,25 @@ impl<'a> Sentinels<'a> {
         current: Option<&ServerAddress>,
     ) -> Result<ServerAddress, Fault> {
         let (servers, service) = (self.servers, self.service);
-        let answers = (self.members.iter_mut())
+        let majority = self.members.len() / 2 + 1;
+        let asks = (self.members.iter_mut())
             .map(|(address, connection)| ask(servers, service, address, connection));
-        let answers = join_all(answers).await;
+        let (mut asks, mut answers) = (FuturesUnordered::from_iter(asks), Vec::new());
+        while let Some(answer) = asks.next().await {
+            // With no master yet, requests are waiting, and a silent Sentinel must not hold them.
+            if let (Ok(master), None) = (&answer, current)
+                && answers
+                    .iter()
+                    .flatten()
+                    .filter(|&vote| vote == master)
+                    .count()
+                    + 1
+                    >= majority
+            {
+                return answer;
+            }
+            answers.push(answer);
+        }
         let votes = || answers.iter().flatten();
         let support = |one| {
             (

@@ -1,18 +1,26 @@
 //! The servers of a tier, and how to connect to one.
 
-use std::time::Duration;
+use std::future::pending;
+use std::pin::pin;
+use std::time::{Duration, Instant};
 
+use futures_util::future::select;
 use redis::{RedisConnectionInfo, cmd};
 use tokio::net::TcpStream;
+use tokio::time::sleep;
 
 use super::connection::{Connection, Stream, Timeouts};
 use super::fault::{Fault, within};
 use super::login::{Login, LoginSource};
-use super::progress::Progress;
+use super::progress::{Progress, step_of};
 #[cfg(feature = "redis-tls")]
 use super::tls::{Pems, Tls};
 use super::url::{ServerAddress, Url};
 use crate::config::Config;
+
+/// For this long, waiting for a login counts as progress: a new cache's misses wait for it, and do not
+/// all go to the origin.
+const USUAL_FETCH: Duration = Duration::from_secs(5);
 
 /// The secrets that code can give beside the URL.
 #[derive(Clone, Default)]
@@ -87,10 +95,22 @@ impl Servers {
 
     /// The login for a server, as of now.
     pub(super) async fn login(&self) -> Result<Option<Login>, Fault> {
-        match &self.secrets.login {
-            Some(source) => source.get().await.map(Some),
-            None => Ok(self.url.login.clone()),
-        }
+        let Some(source) = &self.secrets.login else {
+            return Ok(self.url.login.clone());
+        };
+        let is_expected = async {
+            let began = Instant::now();
+            while began.elapsed() < USUAL_FETCH {
+                self.progress.note();
+                sleep(step_of(self.pace.call_timeout)).await;
+            }
+            pending().await
+        };
+        select(pin!(source.get()), pin!(is_expected))
+            .await
+            .factor_first()
+            .0
+            .map(Some)
     }
 
     pub(super) fn sentinel_login(&self) -> Option<&Login> {

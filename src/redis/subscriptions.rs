@@ -32,7 +32,7 @@ const PAUSE_EACH: Duration = Duration::from_micros(100);
 const PAUSE_EACH_ALONE: Duration = Duration::from_micros(500);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
-/// Reads that wait for a subscriber. Past that the reading waits, and the rest stays on the server.
+/// Reads that wait for a subscriber. Past that its log is left out, and the rest stays on the server.
 const BACKLOG: usize = 2;
 
 type Delivery = Result<Arc<[LogEntry]>, Fault>;
@@ -45,6 +45,24 @@ struct Subscriber {
     deliveries: mpsc::Sender<Delivery>,
     last_heard: Option<Instant>,
     is_blocked_on: bool,
+}
+
+impl Subscriber {
+    /// The last place is kept for a fault.
+    fn has_room(&self) -> bool {
+        self.deliveries.capacity() > 1
+    }
+
+    fn deliver(&mut self, entries: &Arc<[LogEntry]>) {
+        if self.has_room() && self.deliveries.try_send(Ok(entries.clone())).is_ok() {
+            let (_, seq) = &mut self.cursor;
+            *seq = entries
+                .iter()
+                .filter_map(|entry| entry.seq)
+                .fold(*seq, u64::max);
+            self.last_heard = Some(Instant::now());
+        }
+    }
 }
 
 #[derive(Default)]
@@ -72,6 +90,10 @@ pub(super) struct Subscription<'a> {
 impl Subscription<'_> {
     pub(super) async fn next(&mut self) -> Delivery {
         let delivery = self.deliveries.recv().await;
+        if self.deliveries.len() + 1 >= BACKLOG {
+            self.from.has_any.notify_one();
+            self.from.has_polled.notify_one();
+        }
         delivery.unwrap_or_else(|| Err(Fault::bad_reply()))
     }
 }
@@ -84,7 +106,7 @@ impl Drop for Subscription<'_> {
 
 impl Subscriptions {
     pub(super) fn subscribe(&self, cursor: Cursor) -> Subscription<'_> {
-        let (sender, deliveries) = mpsc::channel(BACKLOG);
+        let (sender, deliveries) = mpsc::channel(BACKLOG + 1);
         let mut subscribers = self.subscribers.lock();
         subscribers.last_id.0 += 1;
         let id = subscribers.last_id;
@@ -148,7 +170,15 @@ impl Subscriptions {
 
     fn choose_blocked(&self) -> Vec<SubscriberId> {
         let (most, mut subscribers) = (self.pace(MOST_BLOCKED).0, self.subscribers.lock());
-        let mut order = Vec::from_iter(subscribers.all.iter_mut());
+        subscribers
+            .all
+            .values_mut()
+            .for_each(|subscriber| subscriber.is_blocked_on = false);
+        let ready = subscribers
+            .all
+            .iter_mut()
+            .filter(|(_, subscriber)| subscriber.has_room());
+        let mut order = Vec::from_iter(ready);
         if order.len() > most {
             order.select_nth_unstable_by_key(most, |(id, subscriber)| {
                 (Reverse(subscriber.last_heard), **id)
@@ -166,7 +196,7 @@ impl Subscriptions {
         let polled = subscribers
             .all
             .iter()
-            .filter(|(_, subscriber)| !subscriber.is_blocked_on);
+            .filter(|(_, subscriber)| !subscriber.is_blocked_on && subscriber.has_room());
         polled.map(|(id, _)| *id).collect()
     }
 
@@ -196,8 +226,8 @@ impl Subscriptions {
                     culprits.extend(ids.iter().map(|id| (*id, fault.clone())));
                 }
                 for (id, fault) in culprits {
-                    self.deliver(id, Err(fault)).await;
-                    self.subscribers.lock().all.remove(&id);
+                    let removed = self.subscribers.lock().all.remove(&id);
+                    removed.inspect(|subscriber| drop(subscriber.deliveries.try_send(Err(fault))));
                 }
             }
             Ok(()) => {}
@@ -218,15 +248,8 @@ impl Subscriptions {
         }
         for (log, entries) in log_entries::read(on, &cursors, wait).await? {
             for id in readers.get(&*log).map_or(&[][..], |(_, ids)| ids) {
-                self.deliver(*id, Ok(entries.clone())).await;
-                // Only now, or another read could begin after these entries and be delivered before them.
                 if let Some(subscriber) = self.subscribers.lock().all.get_mut(id) {
-                    let (_, seq) = &mut subscriber.cursor;
-                    *seq = entries
-                        .iter()
-                        .filter_map(|entry| entry.seq)
-                        .fold(*seq, u64::max);
-                    subscriber.last_heard = Some(Instant::now());
+                    subscriber.deliver(&entries);
                 }
             }
         }
@@ -247,13 +270,5 @@ impl Subscriptions {
             ids.push(*id);
         }
         readers
-    }
-
-    async fn deliver(&self, id: SubscriberId, delivery: Delivery) {
-        let sender =
-            (self.subscribers.lock().all.get(&id)).map(|subscriber| subscriber.deliveries.clone());
-        if let Some(sender) = sender {
-            let _ = sender.send(delivery).await;
-        }
     }
 }

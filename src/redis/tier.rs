@@ -151,8 +151,8 @@ impl TierBuilder {
     /// The name that every server's certificate must have, whatever its address. Needs the feature
     /// `redis-tls`.
     ///
-    /// By default it is the server's host. A server that a Cluster or Sentinel names may instead
-    /// prove any host in the URL.
+    /// By default it is the server's host. A server that a Cluster or Sentinel names by its IP address
+    /// may instead prove any host in the URL.
     #[cfg(feature = "redis-tls")]
     pub fn tls_server_name(mut self, name: impl AsRef<str>) -> Self {
         self.0.config.redis_tls_server_name = Some(name.as_ref().to_owned());

@@ -4,6 +4,7 @@
 //! DNS names. So such a server may instead prove a name from the URL, which the user has chosen to trust.
 
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use rustls::pki_types::pem::PemObject;
@@ -84,7 +85,8 @@ impl Tls {
         if let Some(name) = &self.name {
             return vec![name.clone()];
         }
-        let is_discovered = !self.url_hosts.iter().any(|known| known == host);
+        let is_discovered =
+            host.parse::<IpAddr>().is_ok() && !self.url_hosts.iter().any(|known| known == host);
         let others = self.url_hosts.iter().filter(|_| is_discovered).cloned();
         let names = std::iter::once(host.to_owned()).chain(others);
         names.filter_map(|name| name.try_into().ok()).collect()

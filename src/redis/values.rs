@@ -352,8 +352,8 @@ async fn ask<K>(
         // With one key there is no other to wait for, so it can travel with other callers' keys.
         [only] if leasing != Leasing::Never => vec![lookups.one(&only.request, allowance).await?],
         _ => {
-            let requests = Vec::from_iter(batch.iter().map(|open| &open.request));
-            Box::pin(lookups.many(&requests, leasing, allowance)).await?
+            let requests = Vec::from_iter(batch.iter().map(|open| open.request.clone()));
+            Box::pin(lookups.many(requests, leasing, allowance)).await?
         }
     };
     Some((answers, lookups.batch_size()))

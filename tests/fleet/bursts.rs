@@ -118,3 +118,43 @@ async fn many_batches_of_invalidations_are_in_flight_at_once() {
     received(&reader, 3_000).await;
     assert_eq!((stats(&writer).overflows, stats(&reader).gaps), (0, 0));
 }
+
+#[tokio::test]
+async fn inline_loads_that_nobody_polls_keep_no_room_from_other_misses() {
+    let fleet = Fleet::new();
+    let cache = fleet.join().await;
+    let inline = |key| Box::pin(cache.get_with_inline(key, async { Ok(FIRST) }));
+    let mut parked = Vec::from_iter((100..200).map(inline));
+    for call in &mut parked {
+        assert!(futures_util::poll!(call).is_pending());
+    }
+    assert_eq!(answer(tokio::spawn(read(&cache, KEY))).await, FIRST);
+    assert_eq!((stats(&cache).stores, stats(&cache).errors), (1, 0));
+}
+
+#[tokio::test]
+async fn a_new_instance_waits_for_its_first_login_and_for_no_silent_sentinel() {
+    let fleet = Fleet::new();
+    burst(&texts(fleet.tier(), 100), 0..100).await;
+    let slow_login = fleet.tier().credentials_with(|| async {
+        tokio::time::sleep(secs(2)).await;
+        Ok::<_, String>(cortado::redis::Login::new("default", "any"))
+    });
+
+    let watch = format!(
+        "sentinel monitor shop 127.0.0.1 {} 2\n",
+        fleet.server.port()
+    );
+    let [first, second] = [(); 2].map(|()| Server::start_configured(&watch, &["--sentinel"]));
+    let silent = Proxy::start(first.port());
+    silent.go_silent();
+    let hosts =
+        [silent.port(), first.port(), second.port()].map(|port| format!("127.0.0.1:{port}"));
+    let sentinels = tier(&format!("redis+sentinel://{}/shop", hosts.join(",")));
+
+    for tier in [slow_login, sentinels] {
+        let cold = texts(tier.call_timeout(secs(1)), 0);
+        burst(&cold, 0..100).await;
+        assert_all_came_from_redis(&cold, 100);
+    }
+}
