@@ -82,6 +82,8 @@ mod clock;
 mod coherence;
 mod config;
 mod core;
+#[cfg(any(feature = "redis", feature = "snapshot"))]
+mod encoding;
 mod error;
 mod expiry;
 #[cfg(any(feature = "opentelemetry", feature = "prometheus"))]

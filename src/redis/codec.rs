@@ -3,6 +3,11 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::encoding::{self, Depth, Form, Forms, MARK};
+
+/// Most keys and values are written with one allocation.
+const USUAL_SIZE: usize = 128;
+
 /// Why a value could not be encoded or decoded.
 pub type CodecError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -39,9 +44,26 @@ pub trait Codec<V>: Send + Sync + 'static {
     ///
     /// If the bytes are not such a value.
     fn decode(&self, bytes: &[u8]) -> Result<V, CodecError>;
+
+    /// Not public API. The bytes of a key, if every instance would read them as that key.
+    #[doc(hidden)]
+    fn encode_key(&self, _: &V, _: Internal) -> Option<Vec<u8>>
+    where
+        V: Eq,
+    {
+        None
+    }
 }
 
+/// No other crate can name this, so none can call or override a method that takes it.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Internal;
+
 /// The default format. It names each field, so a changed struct is never silently misread.
+///
+/// A value that would come back from JSON comes back from this, also with `tag`, `untagged` and
+/// `flatten`. One that is over 256 levels deep is an error, to encode and to decode.
 ///
 /// The other instances get what serde writes: a skipped field comes back as its default, and
 /// `Some` of a value that is written as nothing, such as `Some(None)`, comes back as `None`.
@@ -51,22 +73,52 @@ pub trait Codec<V>: Send + Sync + 'static {
 #[non_exhaustive]
 pub struct MessagePack;
 
-/// Far beyond real values, and shallow enough for a worker thread's stack.
-const MAX_DEPTH: usize = 128;
-
 impl<V: Serialize + DeserializeOwned> Codec<V> for MessagePack {
     fn encode(&self, value: &V) -> Result<Vec<u8>, CodecError> {
-        Ok(rmp_serde::to_vec_named(value)?)
+        let (readable, forms) = written(value, Form::Readable)?;
+        if forms == Forms::Alike {
+            return Ok(readable);
+        }
+        // Values need not have `Eq`, so they are compared by what they write.
+        let sorted = |value: &V| written(value, Form::Sorted).ok();
+        let is_same = |other: &V| {
+            written(other, Form::Readable).is_ok_and(|(bytes, _)| bytes == readable)
+                || sorted(value).is_some_and(|it| sorted(other) == Some(it))
+        };
+        Ok(for_every_release(value, is_same).unwrap_or_else(|| [&[MARK], &*readable].concat()))
     }
 
-    fn decode(&self, mut bytes: &[u8]) -> Result<V, CodecError> {
-        let mut reader = rmp_serde::Deserializer::new(&mut bytes);
-        reader.set_max_depth(MAX_DEPTH);
-        let value = V::deserialize(&mut reader)?;
-        if bytes.is_empty() {
-            Ok(value)
-        } else {
-            Err("there are bytes after the value".into())
-        }
+    fn decode(&self, bytes: &[u8]) -> Result<V, CodecError> {
+        Ok(encoding::decode(bytes, Depth::ANY_THREAD)?)
+    }
+
+    /// A key never has the mark: an earlier release would not hear its invalidation.
+    fn encode_key(&self, key: &V, _: Internal) -> Option<Vec<u8>>
+    where
+        V: Eq,
+    {
+        for_every_release(key, |other| other == key)
     }
 }
+
+/// Bytes that an earlier release reads as `value` too: those that it would write, if they will do.
+fn for_every_release<V: Serialize + DeserializeOwned>(
+    value: &V,
+    is_same: impl Fn(&V) -> bool,
+) -> Option<Vec<u8>> {
+    [Form::Compact, Form::Readable]
+        .into_iter()
+        .find_map(|form| {
+            let (bytes, _) = written(value, form).ok()?;
+            is_same(&encoding::decode_as_released(&bytes)?).then_some(bytes)
+        })
+}
+
+fn written<V: Serialize>(value: &V, form: Form) -> Result<(Vec<u8>, Forms), encoding::Error> {
+    let mut bytes = Vec::with_capacity(USUAL_SIZE);
+    let forms = encoding::encode(&mut bytes, value, form, Depth::ANY_THREAD)?;
+    Ok((bytes, forms))
+}
+
+#[cfg(test)]
+mod tests;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::codec::{Codec, MessagePack};
+use super::codec::{Codec, Internal, MessagePack};
 use crate::panics::contain;
 
 /// Escaping all else keeps a name from reaching past its place, or into the hash tag.
@@ -25,9 +25,8 @@ impl WireKey {
         MessagePack: Codec<K>,
     {
         let encode = || {
-            let bytes = MessagePack.encode(key).ok()?;
-            let is_fit = bytes.len() <= MAX_KEY_SIZE && MessagePack.decode(&bytes).ok()? == *key;
-            is_fit.then(|| Self(bytes.into()))
+            let bytes = MessagePack.encode_key(key, Internal)?;
+            (bytes.len() <= MAX_KEY_SIZE).then(|| Self(bytes.into()))
         };
         contain(encode).ok().flatten()
     }

@@ -3,7 +3,7 @@
 //! A block's length has a checksum of its own, so a damaged one is never believed. Each checksum
 //! covers all the data before it, so blocks cannot be lost or swapped unnoticed.
 
-use std::io::{self, Read, Write};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 
 use crc32fast::Hasher;
 
@@ -11,19 +11,27 @@ use super::error::{Fault, SnapshotErrorKind as Kind};
 
 /// As in PNG, the first byte is not text and the last ones do not survive a change of line ends.
 const SIGNATURE: &[u8] = b"\x89cortado\r\n\x1a\n";
-const VERSION: u32 = 1;
+const NEWEST: u32 = Version::Marks as u32;
+
+/// A file has the lowest version that will do, so that an earlier release can restore most.
+#[derive(Clone, Copy)]
+pub(super) enum Version {
+    First = 1,
+    /// An entry may have the mark of the readable form.
+    Marks = 2,
+}
 
 pub(super) struct BlockWriter<W> {
     output: W,
     checksum: Hasher,
 }
 
-impl<W: Write> BlockWriter<W> {
+impl<W: Write + Seek> BlockWriter<W> {
     pub(super) fn begin(output: W) -> io::Result<Self> {
         let checksum = Hasher::new();
         let mut writer = Self { output, checksum };
         writer.output.write_all(SIGNATURE)?;
-        writer.output.write_all(&VERSION.to_le_bytes())?;
+        writer.output.write_all(&NEWEST.to_le_bytes())?;
         Ok(writer)
     }
 
@@ -36,8 +44,10 @@ impl<W: Write> BlockWriter<W> {
         self.write_checked(block)
     }
 
-    pub(super) fn finish(mut self) -> io::Result<()> {
+    pub(super) fn finish(mut self, version: Version) -> io::Result<()> {
         self.write_checked(&0_u64.to_le_bytes())?;
+        self.output.seek(SeekFrom::Start(SIGNATURE.len() as u64))?;
+        self.output.write_all(&(version as u32).to_le_bytes())?;
         self.output.flush()
     }
 
@@ -71,11 +81,11 @@ impl<R: Read> BlockReader<R> {
             offset,
         };
         match u32::from_le_bytes(reader.read_array()?) {
-            VERSION => Ok(reader),
+            1..=NEWEST => Ok(reader),
             0 => Err(reader.corrupt("its format version is 0")),
             newer => Err(Fault::new(
                 Kind::Newer,
-                format!("its format is version {newer}, and this cortado reads up to {VERSION}"),
+                format!("its format is version {newer}, and this cortado reads up to {NEWEST}"),
             )),
         }
     }

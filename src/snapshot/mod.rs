@@ -7,6 +7,7 @@ mod blocks;
 mod disk;
 mod error;
 mod records;
+mod stack;
 #[cfg(test)]
 mod tests;
 mod transfer;
@@ -57,8 +58,8 @@ where
     ///
     /// # Errors
     ///
-    /// If the file cannot be written, or a key or value does not serialize. An earlier snapshot is
-    /// never left half replaced.
+    /// If the file cannot be written, or a key or value does not serialize or is nested too deeply
+    /// to be restored. An earlier snapshot is never left half replaced.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<u64, SnapshotError>
     where
         K: Serialize,
@@ -154,11 +155,11 @@ where
 /// A file of these blocks, with valid lengths and checksums.
 #[cfg(fuzzing)]
 pub fn seal<'a>(contents: impl IntoIterator<Item = &'a [u8]>) -> std::io::Result<Vec<u8>> {
-    let mut file = Vec::new();
+    let mut file = std::io::Cursor::new(Vec::new());
     let mut writer = blocks::BlockWriter::begin(&mut file)?;
     for block in contents {
         writer.write(block)?;
     }
-    writer.finish()?;
-    Ok(file)
+    writer.finish(blocks::Version::Marks)?;
+    Ok(file.into_inner())
 }

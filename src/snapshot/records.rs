@@ -3,15 +3,17 @@
 //! All is MessagePack. Users' structs keep their field names, so that a snapshot outlives a new
 //! optional field or a new order. Our own records are arrays, which the format's version covers.
 
-use std::io::{Read, Write};
+use std::io::{Read, Seek, Write};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::blocks::{BlockReader, BlockWriter};
+use super::blocks::{BlockReader, BlockWriter, Version};
 use super::error::{Fault, SnapshotErrorKind as Kind};
+use super::stack;
 use super::transfer::Saved;
+use crate::encoding::{self, Form, Forms, MARK};
 use crate::policy::{Queue, WindowShare};
 use crate::types::{Age, Nanos};
 
@@ -48,8 +50,8 @@ pub(super) struct Heading {
 type Record<K, V> = (u8, bool, u64, u64, Option<u64>, K, V);
 
 /// Writes a whole snapshot, and returns how many entries it has.
-pub(super) fn write<K: Serialize, V: Serialize>(
-    output: impl Write,
+pub(super) fn write<K: Serialize + Sync, V: Serialize + Sync>(
+    output: impl Write + Seek,
     Heading { saved_at, window }: Heading,
     entries: impl Iterator<Item = Saved<K, V>>,
 ) -> Result<u64, Fault> {
@@ -58,7 +60,7 @@ pub(super) fn write<K: Serialize, V: Serialize>(
     encode(&mut block, &heading)?;
     blocks.write(&block)?;
     block.clear();
-    let mut count = 0;
+    let (mut count, mut version) = (0, Version::First);
     for Saved {
         key,
         value,
@@ -76,7 +78,9 @@ pub(super) fn write<K: Serialize, V: Serialize>(
             key,
             value,
         );
-        encode(&mut block, &record)?;
+        if encode(&mut block, &record)? == Forms::MayDiffer {
+            version = Version::Marks;
+        }
         count += 1;
         if block.len() >= BLOCK_BYTES {
             blocks.write(&block)?;
@@ -84,15 +88,25 @@ pub(super) fn write<K: Serialize, V: Serialize>(
         }
     }
     blocks.write(&block)?;
-    blocks.finish()?;
+    blocks.finish(version)?;
     Ok(count)
 }
 
-fn encode(block: &mut Vec<u8>, record: &impl Serialize) -> Result<(), Fault> {
-    rmp_serde::encode::write_named(block, record).map_err(|error| {
+/// A save cannot try reading a record back, so it marks each one whose form may matter.
+fn encode(block: &mut Vec<u8>, record: &(impl Serialize + Sync)) -> Result<Forms, Fault> {
+    let start = block.len();
+    let forms = stack::with_enough(|depth| {
+        block.truncate(start);
+        encoding::encode(block, record, Form::Readable, depth)
+    })
+    .map_err(|error| {
         let cause = format!("a key or value does not serialize: {error}");
         Fault::new(Kind::Serialize, cause)
-    })
+    })?;
+    if forms == Forms::MayDiffer {
+        block.insert(start, MARK);
+    }
+    Ok(forms)
 }
 
 pub(super) struct Reader<R> {
@@ -123,7 +137,7 @@ impl<R: Read> Reader<R> {
     }
 
     /// The next entry, or `None` at the end of a whole file.
-    pub(super) fn next<K: DeserializeOwned, V: DeserializeOwned>(
+    pub(super) fn next<K: DeserializeOwned + Send, V: DeserializeOwned + Send>(
         &mut self,
     ) -> Result<Option<Saved<K, V>>, Fault> {
         if self.used == self.block.len() {
@@ -133,8 +147,9 @@ impl<R: Read> Reader<R> {
             }
         }
         self.count += 1;
-        let mut rest = self.block.get(self.used..).unwrap_or_default();
-        let record: Record<K, V> = rmp_serde::from_read(&mut rest).map_err(|error| {
+        let unread = self.block.get(self.used..).unwrap_or_default();
+        let decoded = stack::with_enough(|depth| encoding::decode_prefix(unread, depth));
+        let (record, rest): (Record<K, V>, _) = decoded.map_err(|error| {
             let cause = format!(
                 "entry {} does not have this cache's key and value types: {error}",
                 self.count

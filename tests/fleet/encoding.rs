@@ -1,6 +1,7 @@
 //! How keys, names and values are written, and what happens when they cannot be read.
 
 use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
 
 use cortado::marker::ForAsyncCache;
 use cortado::redis::{Codec, CodecError, TierBuilder};
@@ -164,6 +165,27 @@ async fn fields_are_matched_by_name_so_reordering_them_is_safe() {
     )
     .await;
     assert_eq!((after.price, after.stock), (499, 3));
+}
+
+#[tokio::test]
+async fn an_untagged_address_is_shared_as_an_address() {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Peer {
+        Ip(Ipv4Addr),
+        Bytes(Vec<u8>),
+    }
+    let (fleet, ip) = (Fleet::new(), Ipv4Addr::LOCALHOST);
+    let (a, b) = (
+        join("rows", fleet.tier()).await,
+        join("rows", fleet.tier()).await,
+    );
+    // With an address outside the enum too, only the marked form will do.
+    get_or(&a, "key", (ip, Peer::Ip(ip))).await;
+    assert_eq!(
+        get_or(&b, "key", (ip, Peer::Bytes(vec![]))).await,
+        (ip, Peer::Ip(ip))
+    );
 }
 
 #[tokio::test]

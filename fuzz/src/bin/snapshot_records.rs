@@ -2,8 +2,8 @@
 
 #![no_main]
 
-/// The one byte that starts nothing in MessagePack.
-const BLOCK_END: u8 = 0xc1;
+/// The last of MessagePack's five sizes of fixed extension, so the input loses little without it.
+const BLOCK_END: u8 = 0xd8;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if let Some((&options, blocks)) = input.split_last() {

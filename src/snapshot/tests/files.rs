@@ -39,7 +39,7 @@ fn sample_cache() -> Cache<String, User> {
 /// Every later version must read this file. Never write it again: add one for the new version.
 const VERSION_1: &[u8] = include_bytes!("version-1.snapshot");
 
-fn holding(bytes: &[u8]) -> Shelf {
+pub(super) fn holding(bytes: &[u8]) -> Shelf {
     let shelf = Shelf::new();
     fs::write(&shelf.path, bytes).unwrap();
     shelf
@@ -94,7 +94,7 @@ fn each_kind_of_bad_file_is_named_and_leaves_the_cache_fit_to_restore() {
         (holding(&VERSION_1[..last]), Kind::Truncated, "cut short"),
         (holding(b"{}"), Kind::Foreign, "not a cortado snapshot"),
         (holding(&unix_line_ends), Kind::Foreign, "as text"),
-        (holding(&with(12, 2)), Kind::Newer, "version 2"),
+        (holding(&with(12, 3)), Kind::Newer, "version 3"),
         (holding(&with(last - 20, 0xFF)), Kind::Corrupt, "checksum"),
         (
             holding(&VERSION_1.repeat(2)),

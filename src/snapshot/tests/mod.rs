@@ -3,6 +3,7 @@
 mod files;
 mod order;
 mod times;
+mod values;
 mod writes;
 
 use std::path::PathBuf;
