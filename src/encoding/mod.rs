@@ -13,6 +13,7 @@
 mod depth;
 mod error;
 mod guard;
+mod length;
 mod read;
 #[cfg(test)]
 pub(crate) mod samples;

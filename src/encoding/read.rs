@@ -2,11 +2,12 @@
 
 use rmp_serde::Deserializer;
 use rmp_serde::decode::Error::InvalidMarkerRead;
-use serde::de::{Deserialize, DeserializeOwned, IgnoredAny};
+use serde::de::{Deserialize, DeserializeOwned};
 
 use super::depth::Depth;
 use super::error::Error;
 use super::guard::{self, Reading};
+use super::length;
 use super::write::MARK;
 
 /// The limit that earlier releases give `rmp_serde` for data from Redis.
@@ -34,15 +35,17 @@ pub(crate) fn decode_prefix<T: DeserializeOwned>(
     bytes: &[u8],
     depth: Depth,
 ) -> Result<(T, &[u8]), Error> {
-    let unmarked = bytes.strip_prefix(&[MARK]).unwrap_or(bytes);
-    let (IgnoredAny, rest) = copying(unmarked, NO_LIMIT, depth)?;
-    Ok((decode(&bytes[..bytes.len() - rest.len()], depth)?, rest))
+    let length = length::of_first(bytes).ok_or_else(|| Error::other("it is cut short"))?;
+    let (first, rest) = bytes.split_at(length);
+    Ok((decode(first, depth)?, rest))
 }
 
-/// What an earlier release makes of `bytes` from Redis, if anything.
-pub(crate) fn decode_as_released<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
-    let (value, rest) = copying(bytes, RELEASED_LIMIT, Depth::ANY_THREAD).ok()?;
-    rest.is_empty().then_some(value)
+/// What an earlier release makes of `bytes` from Redis, if anything. Its reader lends no strings.
+pub(crate) fn decode_as_released<T: DeserializeOwned>(mut bytes: &[u8]) -> Option<T> {
+    let mut input = Deserializer::new(&mut bytes);
+    input.set_max_depth(RELEASED_LIMIT);
+    let value = guard::read(&mut input, Reading::Compact, Depth::ANY_THREAD).ok()?;
+    bytes.is_empty().then_some(value)
 }
 
 /// This reader lends its strings, as some types need, but tells of its end only by failing there.
@@ -54,16 +57,4 @@ fn whole<T: DeserializeOwned>(bytes: &[u8], reading: Reading, depth: Depth) -> R
         Err(InvalidMarkerRead(_)) => Ok(value),
         _ => Err(Error::other("there are bytes after the value")),
     }
-}
-
-/// This reader lends nothing, but says where it stopped.
-fn copying<T: DeserializeOwned>(
-    mut bytes: &[u8],
-    limit: usize,
-    depth: Depth,
-) -> Result<(T, &[u8]), Error> {
-    let mut input = Deserializer::new(&mut bytes);
-    input.set_max_depth(limit);
-    let value = guard::read(&mut input, Reading::Compact, depth)?;
-    Ok((value, bytes))
 }

@@ -108,9 +108,10 @@ fn an_untagged_value_that_takes_only_real_bytes_comes_back() {
 
 #[test]
 fn a_malformed_value_of_a_recursive_type_is_an_error() {
+    let arrays = [&[0x91; 100_000][..], b"\x90"].concat();
     for error in [
         restored::<Chain>(&version_1_with(&Chain::bytes(1_000_000))).unwrap_err(),
-        restored::<Untagged>(&version_1_with(&[0x91; 100_000])).unwrap_err(),
+        restored::<Untagged>(&version_1_with(&arrays)).unwrap_err(),
         restored::<Endless>(&version_1_with(&[1])).unwrap_err(),
     ] {
         assert_eq!(error.kind(), Kind::WrongType);
