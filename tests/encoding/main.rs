@@ -66,3 +66,15 @@ fn raw_json_comes_back() {
     let raw = RawValue::from_string("[1,  2]".into()).unwrap();
     assert_eq!(through_the_codec(&raw).get(), "[1,  2]");
 }
+
+/// The larger the enum, the more stack each level takes.
+#[test]
+fn a_large_recursive_enum_reaches_the_limit_before_the_end_of_the_stack() {
+    for level in [
+        &b"\x81\xa4List\x91"[..],
+        b"\x81\xa8Adjacent\x82\xa1t\xa3One\xa1c",
+    ] {
+        let decoded: Result<Any, _> = MessagePack::default().decode(&level.repeat(100_000));
+        assert_eq!(decoded.unwrap_err().to_string(), "it is nested too deeply");
+    }
+}
