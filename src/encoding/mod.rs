@@ -21,5 +21,8 @@ mod write;
 
 pub(crate) use self::depth::Depth;
 pub(crate) use self::error::Error;
-pub(crate) use self::read::{decode, decode_as_released, decode_prefix};
+#[cfg(feature = "snapshot")]
+pub(crate) use self::read::decode_prefix;
+#[cfg(feature = "redis")]
+pub(crate) use self::read::{decode, decode_as_released};
 pub(crate) use self::write::{Form, Forms, MARK, encode};
