@@ -16,7 +16,8 @@ step_release() {
 
     released_code_compiles "$source" &
     checker=$!
-    as_released "$source" --crate-name cortado_release --crate-type rlib src/lib.rs
+    # Not `redis-tls`, which needs a feature of the redis crate that today's build leaves off.
+    as_released "$source" "redis snapshot" --crate-name cortado_release --crate-type rlib src/lib.rs
     rustc --edition 2024 -D warnings "${LIBRARIES[@]}" .ci/release.rs -o "$source/both" \
         --extern cortado_release="$source/libcortado_release.rlib"
     wait "$checker" || fail "code that was written for the release no longer compiles"
@@ -36,21 +37,22 @@ find_libraries() {
     [[ ${LIBRARIES[*]} == *" cortado="* ]] || fail "found no libraries in: $(cat "$SCRATCH/cargo")"
 }
 
-# as_released SOURCE ARGUMENT...: rustc, in the release's tree and with all of its features.
+# as_released SOURCE FEATURES ARGUMENT...: rustc, in the release's tree.
 as_released() (
     cd "$1"
     local feature features=()
-    for feature in $(public_features); do features+=(--cfg "feature=\"$feature\""); done
+    for feature in $2; do features+=(--cfg "feature=\"$feature\""); done
     env CARGO_BIN_EXE_cortado-sim=unused CARGO_PKG_NAME=cortado CARGO_PKG_VERSION=0.0.0 \
-        rustc --edition 2024 --cap-lints allow "${features[@]}" "${LIBRARIES[@]}" "${@:2}"
+        rustc --edition 2024 --cap-lints allow "${features[@]}" "${LIBRARIES[@]}" "${@:3}"
 )
 
 # Type-checks the release's tests, examples, benchmarks and command against today's library.
 released_code_compiles() {
-    local file count=0
+    local file features count=0
+    features=$(cd "$1" && public_features)
     shopt -s nullglob
     for file in "$1"/{tests,examples,benches,src/bin}/{*.rs,*/main.rs}; do
-        as_released "$1" --test --emit metadata -o checked.rmeta "${file#"$1"/}"
+        as_released "$1" "$features" --test --emit metadata -o checked.rmeta "${file#"$1"/}"
         count=$((count + 1))
     done
     ((count > 0)) || fail "found no released code"
