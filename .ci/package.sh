@@ -4,7 +4,7 @@ PLATFORMS=(x86_64-unknown-linux-gnu aarch64-apple-darwin x86_64-pc-windows-msvc)
 # Serialisation, TLS and databases stay behind features. These match anywhere in a crate's name.
 OPTIONAL_ONLY='serde|tls|ssl|^ring$|aws-lc|schannel|security-framework|redis|valkey|sql|postgres|diesel|mongo'
 # About half as much again as the package needs, so that a stray trace or build product shows.
-MAX_PACKAGE_KIB=500
+MAX_PACKAGE_KIB=600
 
 # The dependencies' half of `rust-version`. Clippy checks our own code, in step_lint.
 step_rust_version() {

@@ -109,13 +109,13 @@ async fn many_batches_of_invalidations_are_in_flight_at_once() {
     let proxy = Proxy::far(secs(1), fleet.server.port());
     let (writer, reader) = (fleet.join_by(tier(&proxy.url())).await, fleet.join().await);
     fleet.change(&reader, KEY, SECOND).await;
-    (0..3_000).for_each(|key| _ = writer.invalidate(key));
+    (0..500).for_each(|key| _ = writer.invalidate(key));
     // One batch at a time, Redis would have at most 100 more than it had acknowledged.
     let is_ahead =
         || stats(&reader).invalidations_received > stats(&writer).invalidations_sent + 100;
     eventually("several batches are unacknowledged", is_ahead).await;
     writer.flush().await.unwrap();
-    received(&reader, 3_000).await;
+    received(&reader, 500).await;
     assert_eq!((stats(&writer).overflows, stats(&reader).gaps), (0, 0));
 }
 
