@@ -4,6 +4,9 @@
 //! the cache was last *synced*, that is, knew that it had applied every invalidation. Readers check
 //! that themselves, so it holds whatever becomes of the task that listens. Each entry gets a
 //! different share of the grace, so that they do not all return to the origin together.
+//!
+//! The same check hides the entries of a large tag, from its invalidation until they are removed.
+//! Meanwhile `safe_until` is zero, so every hit looks at its entry's validity.
 
 use std::sync::Arc;
 
@@ -11,7 +14,7 @@ use futures_util::future::BoxFuture;
 
 use super::change::{Change, IfDown};
 use crate::stats::{AddStats, Stats};
-use crate::sync::{AtomicU64, Ordering};
+use crate::sync::{AtomicU64, Mutex, Ordering};
 use crate::types::{KeyHash, Nanos, Slot, Tick};
 
 /// The most by which an entry's grace is shortened.
@@ -37,6 +40,9 @@ pub(crate) enum Validity {
 }
 
 impl Validity {
+    /// Of an entry that only awaits its removal.
+    pub(crate) const INVALIDATED: Self = Self::Until(Tick::ZERO);
+
     pub(crate) const fn since(current: Tick) -> Self {
         Self::Since(current)
     }
@@ -50,10 +56,22 @@ impl Validity {
     }
 }
 
+/// Names a removal of invalidated entries. Each is greater than the last.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct RemovalId(u64);
+
+#[derive(Default)]
+struct Removals {
+    begun: RemovalId,
+    ended: RemovalId,
+}
+
 pub(crate) struct Coherence<K> {
     /// Before this no entry has outlived its grace, so a hit need not look at its validity.
     safe_until: AtomicU64,
     synced: AtomicU64,
+    /// Held to change `safe_until`. No other lock is taken under it.
+    removals: Mutex<Removals>,
     grace: Nanos,
     salt: u64,
     peers: Option<Arc<dyn Peers<K>>>,
@@ -69,6 +87,7 @@ impl<K> Coherence<K> {
         Self {
             safe_until: AtomicU64::new((Tick::ZERO + grace.shortened(SPREAD)).0),
             synced: AtomicU64::new(0),
+            removals: Mutex::default(),
             grace,
             salt,
             peers,
@@ -133,9 +152,35 @@ impl<K> Coherence<K> {
 
     /// Notes that every invalidation made before `moment` has been applied.
     pub(crate) fn mark_synced(&self, moment: Tick) {
-        let safe_until = moment + self.grace.shortened(SPREAD);
         self.synced.fetch_max(moment.0, Ordering::Release);
-        self.safe_until.fetch_max(safe_until.0, Ordering::Release);
+        self.change_removals(|_| {});
+    }
+
+    /// Has every hit look at its entry's validity. Call it under the lock of the stripe whose
+    /// entries are invalidated, so that whoever learns of this removal then finds them.
+    pub(crate) fn begin_removal(&self) {
+        self.change_removals(|removals| removals.begun.0 += 1);
+    }
+
+    /// The latest removal, unless all have ended.
+    pub(crate) fn pending_removal(&self) -> Option<RemovalId> {
+        let removals = self.has_peers().then(|| self.removals.lock())?;
+        (removals.begun != removals.ended).then_some(removals.begun)
+    }
+
+    /// Notes that the entries of this removal and of all earlier ones have gone.
+    pub(crate) fn end_removal(&self, id: RemovalId) {
+        self.change_removals(|removals| removals.ended.0 = removals.ended.0.max(id.0));
+    }
+
+    fn change_removals(&self, change: impl FnOnce(&mut Removals)) {
+        let mut removals = self.removals.lock();
+        change(&mut removals);
+        let safe_until = match removals.begun == removals.ended {
+            true => self.synced() + self.grace.shortened(SPREAD),
+            false => Tick::ZERO,
+        };
+        self.safe_until.store(safe_until.0, Ordering::Release);
     }
 
     fn synced(&self) -> Tick {

@@ -1,8 +1,29 @@
 //! Applies the other instances' invalidations, and limits trust when some were lost.
+//!
+//! The caller is a task that shares its thread, so no call's work grows with the number of entries.
+//! A change takes effect before it returns, and leaves what it cannot remove quickly to maintenance.
+
+#[cfg(test)]
+mod tests;
 
 use super::state::Core;
 use crate::coherence::{Change, Validity};
+use crate::store::EntryTxn;
 use crate::types::{CacheKey, CacheValue};
+
+/// The most entries that a tag's invalidation removes itself: about half a millisecond.
+const REMOVED_AT_ONCE: usize = 512;
+/// The buckets whose entries one step of a gap visits: about a tenth of a millisecond.
+const BUCKETS_PER_STEP: usize = 2_048;
+
+/// A place in the walk that limits every entry's trust. The default is its start.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct GapCursor {
+    stripe: usize,
+    bucket: usize,
+    /// The count of the stripe's rebuilds when `bucket` was reached.
+    rebuilds: u64,
+}
 
 impl<K: CacheKey, V: CacheValue> Core<K, V> {
     pub(crate) fn apply_remote(&self, change: Change<'_, K>) {
@@ -17,7 +38,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
             }
             Change::Tag(tag) => {
                 self.restore_gate.note_remote_tag(tag);
-                self.remove_tagged(tag);
+                self.apply_remote_tag(tag);
             }
             Change::All => {
                 self.restore_gate.note_write();
@@ -26,25 +47,66 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         }
     }
 
-    /// Notes that invalidations were lost: fences every load, and makes each entry's present grace
-    /// its last. It does the first stripe from `index` on, and returns where to go on from.
-    pub(crate) fn limit_trust_in_stripe(&self, index: usize) -> Option<usize> {
-        let index = self.store.stripe_indices().find(|&found| found >= index)?;
-        self.store.write_stripe(index, |txn| {
-            txn.fence_many(None);
-            let last_trusted = |entry: crate::store::EntryRef<'_, K, V>| {
-                (
-                    entry.bucket(),
-                    self.coherence.trusted_until(entry.validity()),
-                )
-            };
-            for (bucket, deadline) in Vec::from_iter(txn.table().iter().map(last_trusted)) {
-                txn.retime(bucket, |meta, validity| {
-                    meta.deadlines.end_by(deadline);
-                    *validity = Validity::Until(deadline);
-                });
+    fn apply_remote_tag(&self, tag: &str) {
+        let (now, mut budget) = (self.now(), REMOVED_AT_ONCE);
+        for index in self.store.stripe_indices() {
+            let to_remove = self.store.edit_stripe(index, |txn| {
+                txn.fence_many(Some(tag));
+                let members = txn.table().count_tagged(tag);
+                if members <= budget {
+                    return members;
+                }
+                self.coherence.begin_removal();
+                txn.invalidate_tagged(tag, now);
+                0
+            });
+            if to_remove > 0 {
+                budget -= to_remove;
+                self.remove_tagged(index, tag);
             }
-        });
-        Some(index + 1)
+        }
+        self.after_write();
+    }
+
+    /// Notes that invalidations were lost: fences every load, and makes each entry's present grace
+    /// its last. It does one step of that, and returns where to go on from.
+    pub(crate) fn limit_trust_step(&self, cursor: GapCursor) -> Option<GapCursor> {
+        let stripe = (self.store.stripe_indices()).find(|&found| found >= cursor.stripe)?;
+        self.store.write_stripe(stripe, |txn| {
+            let (buckets, rebuilds) = (txn.table().buckets(), txn.table().rebuilds());
+            if cursor.bucket == 0 {
+                txn.fence_many(None);
+            }
+            let step = match cursor.bucket > 0 && cursor.rebuilds != rebuilds {
+                // Entries have moved. Doing all of them now costs about what the rebuild did, and
+                // writers cannot keep the walk from ending.
+                true => 0..buckets,
+                false => cursor.bucket..buckets.min(cursor.bucket + BUCKETS_PER_STEP),
+            };
+            let next = match step.end < buckets {
+                true => GapCursor {
+                    stripe,
+                    bucket: step.end,
+                    rebuilds,
+                },
+                false => GapCursor {
+                    stripe: stripe + 1,
+                    ..GapCursor::default()
+                },
+            };
+            step.for_each(|bucket| self.limit_trust_at(txn, bucket));
+            Some(next)
+        })
+    }
+
+    fn limit_trust_at(&self, txn: &mut EntryTxn<K, V>, bucket: usize) {
+        let entry = txn.table().in_bucket(bucket);
+        if let Some(entry) = entry.filter(|entry| entry.invalidated_at().is_none()) {
+            let deadline = self.coherence.trusted_until(entry.validity());
+            txn.retime(entry.bucket(), |meta, validity| {
+                meta.deadlines.end_by(deadline);
+                *validity = Validity::Until(deadline);
+            });
+        }
     }
 }

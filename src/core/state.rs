@@ -71,6 +71,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         );
         let is_timed = expires
             || options.has_own_clock
+            || coherence.has_peers()
             || config.refresh_after_write.is_some()
             || rules.need_time()
             || sweep.is_some();
@@ -137,7 +138,8 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
 
     /// Does a slice of the maintenance that is due, and returns when more is.
     pub(crate) fn run_due_jobs(&self) -> Tick {
-        self.maintenance.run_due(&self.store, self.clock().now());
+        self.maintenance
+            .run_due(&self.store, &self.coherence, self.clock().now());
         self.store.schedule().earliest()
     }
 
@@ -165,7 +167,8 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
 
     /// Does one slice of catching up, and returns whether more remains.
     pub(crate) fn catch_up_step(&self, progress: &mut CatchUp) -> bool {
-        self.maintenance.step(&self.store, progress)
+        self.maintenance
+            .step(&self.store, &self.coherence, progress)
     }
 
     pub(crate) fn run_maintenance(&self) {

@@ -297,27 +297,28 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
 
     pub(crate) fn invalidate_tag(&self, tag: &str) {
         self.before_write(Change::Tag(tag));
-        self.remove_tagged(tag);
-    }
-
-    pub(super) fn remove_tagged(&self, tag: &str) {
         for index in self.store.stripe_indices() {
             self.store
                 .edit_stripe(index, |txn| txn.fence_many(Some(tag)));
-            // It goes up the slots, so that entries written meanwhile cannot keep it going.
-            let (mut from, mut compactions) = (Slot(0), 0);
-            let mut remove_next = |txn: &mut EntryTxn<K, V>| {
-                if std::mem::replace(&mut compactions, txn.table().compactions()) != compactions {
-                    from = Slot(0);
-                }
-                let member = txn.table().next_tagged(tag, from)?;
-                from = Slot(member.slot.0 + 1);
-                txn.invalidate_at(member, self.now());
-                Some(())
-            };
-            while self.store.write_stripe(index, &mut remove_next).is_some() {}
+            self.remove_tagged(index, tag);
         }
         self.after_write();
+    }
+
+    /// Removes a tag's members from one stripe.
+    pub(super) fn remove_tagged(&self, index: usize, tag: &str) {
+        // It goes up the slots, so that entries written meanwhile cannot keep it going.
+        let (mut from, mut compactions) = (Slot(0), 0);
+        let mut remove_next = |txn: &mut EntryTxn<K, V>| {
+            if std::mem::replace(&mut compactions, txn.table().compactions()) != compactions {
+                from = Slot(0);
+            }
+            let member = txn.table().next_tagged(tag, from)?;
+            from = Slot(member.slot.0 + 1);
+            txn.invalidate_at(member, self.now());
+            Some(())
+        };
+        while self.store.write_stripe(index, &mut remove_next).is_some() {}
     }
 
     pub(crate) fn invalidate_if(&self, mut matches: impl FnMut(&K, &V) -> bool) {

@@ -2,6 +2,7 @@
 
 use super::reporter::Reporter;
 use super::sweep::{Cursor, Sweep};
+use crate::coherence::Coherence;
 use crate::policy::Precision;
 use crate::store::{Job, Store};
 use crate::sync::{AtomicU64, Ordering, Size};
@@ -44,9 +45,9 @@ impl<K, V> Maintenance<K, V> {
 
 impl<K: CacheKey, V: CacheValue> Maintenance<K, V> {
     /// Does one slice of each job that is due.
-    pub(crate) fn run_due(&self, store: &Store<K, V>, now: Tick) {
+    pub(crate) fn run_due(&self, store: &Store<K, V>, coherence: &Coherence<K>, now: Tick) {
         store.schedule().run_due(now, |job| match job {
-            Job::Reclaim if reclaim(store) => now,
+            Job::Reclaim if reclaim(store, coherence) => now,
             Job::Reclaim => Tick::NEVER,
             Job::Expire => {
                 let first = self.next_shard.load(Ordering::Relaxed) as usize;
@@ -67,8 +68,13 @@ impl<K: CacheKey, V: CacheValue> Maintenance<K, V> {
     }
 
     /// Does one slice of catching up, and returns whether more remains.
-    pub(crate) fn step(&self, store: &Store<K, V>, progress: &mut CatchUp) -> bool {
-        if reclaim(store) || store.compact_one() {
+    pub(crate) fn step(
+        &self,
+        store: &Store<K, V>,
+        coherence: &Coherence<K>,
+        progress: &mut CatchUp,
+    ) -> bool {
+        if reclaim(store, coherence) || store.compact_one() {
             return true;
         }
         if let Err(shard) = store.expire(progress.now, Precision::Exact, progress.shard, SLICE) {
@@ -105,7 +111,12 @@ impl CatchUp {
     }
 }
 
-/// Drops a slice of what `invalidate_all` left, and returns whether more may remain.
-fn reclaim<K: CacheKey, V: CacheValue>(store: &Store<K, V>) -> bool {
+/// Drops a slice of what a large tag or `invalidate_all` left, and returns whether more may remain.
+#[cfg_attr(not(feature = "redis"), expect(unused_variables))]
+fn reclaim<K: CacheKey, V: CacheValue>(store: &Store<K, V>, coherence: &Coherence<K>) -> bool {
+    #[cfg(feature = "redis")]
+    if super::invalidated::remove_some(store, coherence, SLICE) {
+        return true;
+    }
     (0..SLICE).all(|_| store.reclaim_one().is_some())
 }

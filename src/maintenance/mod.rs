@@ -2,6 +2,8 @@
 //!
 //! An async cache's task runs each job when the store's schedule says so. With no task, writers do.
 
+#[cfg(feature = "redis")]
+mod invalidated;
 mod jobs;
 mod reporter;
 mod sweep;

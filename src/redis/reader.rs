@@ -66,12 +66,12 @@ where
     }
 
     async fn limit_trust(&self) {
-        let mut stripe = 0;
+        let mut cursor = Default::default();
         while let Some(next) = self
             .upgrade()
-            .and_then(|context| context.core().limit_trust_in_stripe(stripe))
+            .and_then(|context| context.core().limit_trust_step(cursor))
         {
-            stripe = next;
+            cursor = next;
             tokio::task::yield_now().await;
         }
     }

@@ -150,8 +150,8 @@ impl<'a, K: CacheKey, V: CacheValue> Import<'a, K, V> {
                 return Err(Halt::Written);
             }
             // A key that left and came back during the save is in the file twice.
-            let Some((key, value)) =
-                unused.take_if(|(key, _)| txn.table().get(hash, key).is_none())
+            let Some((key, value)) = unused
+                .take_if(|(key, _)| txn.table().find(hash, |stored| *stored == **key).is_none())
             else {
                 return Ok(false);
             };

@@ -17,7 +17,7 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
             stripe.table().audit()?;
             for entry in stripe.table().iter() {
                 let (slot, meta, hash) = (entry.slot(), entry.meta(), self.hash_of(entry.key()));
-                let found = stripe.table().get(hash, entry.key());
+                let found = stripe.table().find(hash, |key| key == entry.key());
                 if found.is_none_or(|found| found.slot() != slot)
                     || self.stripes.index(hash) != index
                 {

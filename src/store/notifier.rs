@@ -211,9 +211,12 @@ impl<K: Send + Sync + 'static, V: Send + 'static> Notifier<K, V> {
 }
 
 impl<K, V> Notice<K, V> {
-    /// The notice for an entry removed for `cause`, unless it had expired first.
+    /// The notice for an entry removed for `cause`, unless it had expired or was invalidated first.
     #[inline]
     pub(super) fn of(removed: Removed<K, V>, cause: RemovalCause, now: Tick) -> Self {
+        #[cfg(feature = "redis")]
+        let (cause, now) =
+            (removed.invalidated_at).map_or((cause, now), |at| (RemovalCause::Explicit, at));
         let is_live = removed.meta.deadlines.is_live(now);
         Self {
             key: removed.key,

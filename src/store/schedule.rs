@@ -23,7 +23,7 @@ const TASK_DELAY: Nanos = Nanos::from_millis(500);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Job {
-    /// Drop what `invalidate_all` left.
+    /// Drop what `invalidate_all` left, or another instance's invalidation of a large tag.
     Reclaim,
     Expire,
     Sweep,

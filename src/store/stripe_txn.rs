@@ -171,6 +171,14 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> StripeTxn<'a, 'd, K, V> {
         }
     }
 
+    /// Invalidates a tag's members in one step, and leaves their removal to maintenance. Hits ignore
+    /// that unless `Coherence::begin_removal` is called under the same lock.
+    #[cfg(feature = "redis")]
+    pub(crate) fn invalidate_tagged(&mut self, tag: &str, now: Tick) {
+        self.stripe.table.invalidate_tagged(tag, now);
+        self.deferred.request(Job::Reclaim, Tick::ZERO);
+    }
+
     pub(crate) fn postpone_refresh(&mut self, bucket: Bucket, until: Tick) {
         // This revokes the bias first, so that no reader moves the expiry once it has been read.
         let table = &mut *self.stripe.table;
@@ -193,7 +201,9 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> StripeTxn<'a, 'd, K, V> {
         let found = contain(|| {
             self.fence(hash, |other| *other == key);
             let table = &mut *self.stripe.table;
-            let bucket = table.get(hash, &key).map(|entry| entry.bucket());
+            let bucket = table
+                .find(hash, |other| *other == key)
+                .map(|entry| entry.bucket());
             if bucket.is_none() {
                 table.reserve_one(&self.store.rehash);
             }
@@ -220,6 +230,8 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> StripeTxn<'a, 'd, K, V> {
     #[inline]
     pub(super) fn replace(&mut self, bucket: Bucket, key: K, value: V, entry: &NewEntry) {
         let table = &mut *self.stripe.table;
+        #[cfg(feature = "redis")]
+        let invalidated_at = table.at_bucket(bucket).and_then(|old| old.invalidated_at());
         let old = table.at_bucket(bucket).map(|old| (old.slot(), old.meta()));
         if let Some(((slot, meta), stored)) = old.zip(table.renew(bucket, entry)) {
             let (value, shared_key) = (std::mem::replace(stored, value), None);
@@ -229,6 +241,8 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> StripeTxn<'a, 'd, K, V> {
                 slot,
                 meta,
                 shared_key,
+                #[cfg(feature = "redis")]
+                invalidated_at,
             };
             self.notify(old, RemovalCause::Replaced, entry.now);
         }

@@ -21,6 +21,7 @@ mod format;
 mod gaps;
 mod grace;
 mod invalidation;
+mod large_changes;
 mod leases;
 mod loads;
 mod logins;

@@ -69,6 +69,19 @@ impl<K> Columns<K> {
         self.tags.as_deref()
     }
 
+    #[cfg(feature = "redis")]
+    #[inline]
+    pub(super) fn tags_mut(&mut self) -> Option<&mut TagIndex> {
+        self.tags.as_deref_mut()
+    }
+
+    /// When a tag invalidated an entry that has yet to be removed.
+    #[cfg(feature = "redis")]
+    #[inline]
+    pub(super) fn invalidated_at(&self, slot: Slot) -> Option<Tick> {
+        self.tags()?.invalidated_at(slot)
+    }
+
     pub(super) fn validity(&self, slot: Slot) -> Validity {
         let stored = self.validities.get(self.slots.row(slot));
         stored.copied().unwrap_or(Validity::since(Tick::NEVER))
@@ -165,29 +178,35 @@ impl<K> Columns<K> {
     /// Empties a row, and returns what it held but for the tags.
     #[inline]
     pub(super) fn vacate(&mut self, slot: Slot) -> (EntryMeta, Option<Arc<K>>) {
-        match self.is_plain {
-            true => (EntryMeta::PLAIN, None),
-            false => (self.meta(slot), self.empty_cells(slot).1),
+        if self.is_plain {
+            return (EntryMeta::PLAIN, None);
         }
+        if let Some(index) = &mut self.tags {
+            index.remove(slot);
+        }
+        (self.meta(slot), self.empty_cells(slot))
     }
 
     #[inline]
-    fn empty_cells(&mut self, slot: Slot) -> (Tags, Option<Arc<K>>) {
+    fn empty_cells(&mut self, slot: Slot) -> Option<Arc<K>> {
         let row = self.slots.row(slot);
         if let Some(weight) = self.weights.get_mut(row) {
             self.total_weight -= u128::from(std::mem::take(weight).0);
         }
-        let tags = self.tags.as_mut().map(|index| index.remove(slot));
-        let shared_key = self.shared_keys.get_mut(row).and_then(Option::take);
-        (tags.unwrap_or_default(), shared_key)
+        self.shared_keys.get_mut(row).and_then(Option::take)
     }
 
     /// Moves an entry's cells to a vacant row.
     pub(super) fn relocate(&mut self, from: Slot, to: Address) {
         let (meta, validity) = (self.meta(from), self.validity(from));
-        let (tags, shared_key) = self.empty_cells(from);
+        let shared_key = self.empty_cells(from);
         self.set(to.slot, &meta, validity);
-        self.set_key(to, tags, || shared_key);
+        if let Some(index) = &mut self.tags {
+            index.relocate(from, to);
+        }
+        if self.layout.shared_keys {
+            set_cell(&mut self.shared_keys, self.slots.row(to.slot), shared_key);
+        }
     }
 
     /// Frees the rows that the slots no longer have.

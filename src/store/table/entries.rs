@@ -29,6 +29,8 @@ pub(crate) struct Table<K, V> {
     hints: DeadlineHints,
     columns: Columns<K>,
     compactions: u64,
+    #[cfg(feature = "redis")]
+    rebuilds: u64,
 }
 
 impl<K, V> Table<K, V> {
@@ -42,6 +44,8 @@ impl<K, V> Table<K, V> {
             hints: DeadlineHints::default(),
             columns,
             compactions,
+            #[cfg(feature = "redis")]
+            rebuilds: 0,
         }
     }
 
@@ -144,6 +148,10 @@ impl<K, V> Table<K, V> {
         let record = self.records.get_bucket_mut(bucket.0)?;
         record.generation = self.columns.slots.next_generation(record.generation);
         record.stamp.clear_mark();
+        #[cfg(feature = "redis")]
+        if let Some(index) = self.columns.tags_mut() {
+            index.renew(record.slot);
+        }
         Some(&mut record.value)
     }
 
@@ -245,6 +253,10 @@ impl<K, V> Table<K, V> {
             visit(&mut self.columns, &mut record, hash);
             self.records.insert_unique(hash.0, record, |_| 0);
         }
+        #[cfg(feature = "redis")]
+        {
+            self.rebuilds += 1;
+        }
         self.reset_hints();
     }
 
@@ -278,10 +290,37 @@ impl<K, V> Table<K, V> {
     }
 }
 
+#[cfg(feature = "redis")]
+impl<K, V> Table<K, V> {
+    /// Entries stay in their buckets until this changes, or the table is cleared.
+    pub(crate) fn rebuilds(&self) -> u64 {
+        self.rebuilds
+    }
+
+    pub(crate) fn count_tagged(&self, tag: &str) -> usize {
+        self.columns.tags().map_or(0, |index| index.count(tag))
+    }
+
+    /// Invalidates a tag's members in one step, and leaves them in the table.
+    pub(crate) fn invalidate_tagged(&mut self, tag: &str, now: Tick) {
+        if let Some(index) = self.columns.tags_mut() {
+            index.invalidate(tag, now);
+        }
+    }
+
+    pub(crate) fn first_invalidated(&self) -> Option<EntryRef<'_, K, V>> {
+        self.at(self.columns.tags()?.first_invalidated()?)
+    }
+}
+
 impl<K: Eq + Clone, V> Table<K, V> {
+    /// A key's entry, unless that was invalidated and only awaits its removal. `find` gives any.
     #[inline]
     pub(crate) fn get(&self, hash: KeyHash, key: &K) -> Option<EntryRef<'_, K, V>> {
-        self.find(hash, |stored| stored == key)
+        let entry = self.find(hash, |stored| stored == key);
+        #[cfg(feature = "redis")]
+        let entry = entry.filter(|entry| entry.invalidated_at().is_none());
+        entry
     }
 
     /// Adds an entry for a key that has none, after `reserve_one`. It fails if no slot is left.

@@ -3,6 +3,8 @@
 mod columns;
 mod deadline_hints;
 mod entries;
+#[cfg(feature = "redis")]
+mod invalidated;
 mod record;
 mod slots;
 mod stamp;

@@ -32,6 +32,8 @@ pub(super) struct Record<K, V> {
 impl<K, V> Record<K, V> {
     #[inline]
     pub(super) fn into_removed(self, columns: &mut Columns<K>) -> Removed<K, V> {
+        #[cfg(feature = "redis")]
+        let invalidated_at = columns.invalidated_at(self.slot);
         let (meta, shared_key) = columns.vacate(self.slot);
         Removed {
             key: self.key,
@@ -39,6 +41,8 @@ impl<K, V> Record<K, V> {
             slot: self.slot,
             meta,
             shared_key,
+            #[cfg(feature = "redis")]
+            invalidated_at,
         }
     }
 }
@@ -124,8 +128,19 @@ impl<'a, K, V, B> EntryRef<'a, K, V, B> {
         )
     }
 
+    /// When a tag invalidated the entry, if it now only awaits its removal.
+    #[cfg(feature = "redis")]
+    #[inline]
+    pub(crate) fn invalidated_at(&self) -> Option<Tick> {
+        self.columns.invalidated_at(self.slot())
+    }
+
     /// What `Coherence` needs to judge the entry.
     pub(crate) fn validity(&self) -> (Validity, Slot) {
+        #[cfg(feature = "redis")]
+        if self.invalidated_at().is_some() {
+            return (Validity::INVALIDATED, self.slot());
+        }
         (self.columns.validity(self.slot()), self.slot())
     }
 
@@ -160,6 +175,9 @@ pub(crate) struct Removed<K, V> {
     pub(crate) slot: Slot,
     pub(crate) meta: EntryMeta,
     pub(crate) shared_key: Option<Arc<K>>,
+    /// When a tag invalidated it, if that was before it was removed.
+    #[cfg(feature = "redis")]
+    pub(crate) invalidated_at: Option<Tick>,
 }
 
 /// What a cleared table held, to be given out an entry at a time.

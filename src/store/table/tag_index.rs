@@ -1,7 +1,11 @@
 //! Lists the members of each tag in one stripe, so that a tag's invalidation visits only those.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+#[cfg(feature = "redis")]
+use super::invalidated::Invalidated;
+#[cfg(feature = "redis")]
+use crate::types::Tick;
 use crate::types::{Address, KeyHash, Slot, Tags};
 
 /// B-trees, as they give their memory back.
@@ -9,6 +13,8 @@ use crate::types::{Address, KeyHash, Slot, Tags};
 pub(super) struct TagIndex {
     members: BTreeMap<String, BTreeMap<Slot, KeyHash>>,
     tags: BTreeMap<Slot, Tags>,
+    #[cfg(feature = "redis")]
+    invalidated: Invalidated,
 }
 
 impl TagIndex {
@@ -31,8 +37,26 @@ impl TagIndex {
                     self.members.remove(tag);
                 }
             }
+            #[cfg(feature = "redis")]
+            self.invalidated.remove(slot, tag);
         }
         tags
+    }
+
+    /// Follows an entry to a vacant slot.
+    pub(super) fn relocate(&mut self, from: Slot, to: Address) {
+        let tags = self.tags.remove(&from).unwrap_or_default();
+        for tag in tags.iter() {
+            let lists = self.members.get_mut(tag).into_iter();
+            #[cfg(feature = "redis")]
+            let lists = lists.chain(self.invalidated.lists_of(tag));
+            for members in lists {
+                if members.remove(&from).is_some() {
+                    members.insert(to.slot, to.hash);
+                }
+            }
+        }
+        self.tags.insert(to.slot, tags);
     }
 
     /// The tag's first member in slot `from` or a later one.
@@ -43,11 +67,59 @@ impl TagIndex {
 
     /// Whether it lists exactly so many entries, each under just its own tags.
     pub(super) fn is_sound(&self, entries: usize) -> bool {
-        let has = |tag: &str, slot| self.tags.get(slot).is_some_and(|tags| tags.contains(tag));
-        let lists = |tag, slot| (self.members.get(tag)).is_some_and(|all| all.contains_key(slot));
-        self.tags.len() == entries
-            && (self.members.iter())
-                .all(|(tag, all)| !all.is_empty() && all.keys().all(|slot| has(tag, slot)))
-            && (self.tags.iter()).all(|(slot, tags)| tags.iter().all(|tag| lists(tag, slot)))
+        let lists = self.members.iter();
+        #[cfg(feature = "redis")]
+        let lists = lists.chain(self.invalidated.lists());
+        let mut listed = Vec::new();
+        for (tag, members) in lists {
+            if members.is_empty() {
+                return false;
+            }
+            listed.extend(members.keys().map(|slot| (slot, tag.as_str())));
+        }
+        listed.sort_unstable();
+        let own =
+            (self.tags.iter()).flat_map(|(slot, tags)| tags.iter().map(move |tag| (slot, tag)));
+        self.tags.len() == entries && BTreeSet::from_iter(own).into_iter().eq(listed)
+    }
+}
+
+#[cfg(feature = "redis")]
+impl TagIndex {
+    /// How many members a tag has, apart from those that it has already invalidated.
+    pub(super) fn count(&self, tag: &str) -> usize {
+        self.members.get(tag).map_or(0, BTreeMap::len)
+    }
+
+    pub(super) fn invalidate(&mut self, tag: &str, now: Tick) {
+        if let Some((tag, members)) = self.members.remove_entry(tag) {
+            self.invalidated.add(tag, members, now);
+        }
+    }
+
+    pub(super) fn first_invalidated(&self) -> Option<Address> {
+        self.invalidated.first()
+    }
+
+    #[inline]
+    pub(super) fn invalidated_at(&self, slot: Slot) -> Option<Tick> {
+        self.invalidation(slot).map(|(at, _)| at)
+    }
+
+    /// Lists an invalidated entry as a new one, now that it has a new value.
+    #[inline]
+    pub(super) fn renew(&mut self, slot: Slot) {
+        if let Some((_, hash)) = self.invalidation(slot) {
+            let tags = self.remove(slot);
+            self.add(Address { slot, hash }, tags);
+        }
+    }
+
+    #[inline]
+    fn invalidation(&self, slot: Slot) -> Option<(Tick, KeyHash)> {
+        if self.invalidated.is_empty() {
+            return None;
+        }
+        self.invalidated.find(slot, self.tags.get(&slot)?)
     }
 }
