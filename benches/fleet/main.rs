@@ -1,6 +1,7 @@
 //! What the Redis tier costs a service and its server: `cargo bench --bench fleet`.
 //!
 //! It starts its own `redis-server`, or the program that `CORTADO_TEST_SERVER` names, on loopback.
+//! Arguments choose among its parts, as in `cargo bench --bench fleet -- stalls`.
 
 #[path = "../common/mod.rs"]
 mod common;
@@ -12,8 +13,11 @@ mod cpu;
 mod latency;
 mod memory;
 mod rig;
+mod stalls;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
+
+const PARTS: [&str; 5] = ["latency", "cpu", "memory", "bursts", "stalls"];
 
 // One thread, so that the times hold no wake-ups of others, and the server has a core.
 #[tokio::main(flavor = "current_thread")]
@@ -21,10 +25,28 @@ async fn main() -> Result<()> {
     if !common::benchmarking() {
         return Ok(());
     }
-    if std::env::args().any(|a| a == "bursts") {
-        return bursts::report().await;
+    let chosen = Vec::from_iter(std::env::args().skip(1).filter(|word| word != "--bench"));
+    for part in &chosen {
+        ensure!(
+            PARTS.contains(&part.as_str()),
+            "{part:?} is not one of {PARTS:?}"
+        );
     }
-    latency::report().await?;
-    cpu::report().await?;
-    memory::report().await
+    let runs = |part: &str| chosen.is_empty() || chosen.iter().any(|word| word == part);
+    if runs("latency") {
+        latency::report().await?;
+    }
+    if runs("cpu") {
+        cpu::report().await?;
+    }
+    if runs("memory") {
+        memory::report().await?;
+    }
+    if runs("bursts") {
+        bursts::report().await?;
+    }
+    if runs("stalls") {
+        stalls::report().await?;
+    }
+    Ok(())
 }
