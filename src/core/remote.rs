@@ -8,11 +8,12 @@ mod tests;
 
 use super::state::Core;
 use crate::coherence::{Change, Validity};
+use crate::maintenance::merge_freed_memory;
 use crate::store::EntryTxn;
 use crate::types::{CacheKey, CacheValue};
 
-/// The most entries that a tag's invalidation removes itself: about half a millisecond.
-const REMOVED_AT_ONCE: usize = 512;
+/// The most entries that a tag's invalidation removes itself: about a millisecond.
+const REMOVED_AT_ONCE: usize = 256;
 /// The buckets whose entries one step of a gap visits: about a tenth of a millisecond.
 const BUCKETS_PER_STEP: usize = 2_048;
 
@@ -49,6 +50,8 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
 
     fn apply_remote_tag(&self, tag: &str) {
         let (now, mut budget) = (self.now(), REMOVED_AT_ONCE);
+        // Stripes empty at one pace, so one small tag could make many of them compact.
+        let pinned = self.store.pin();
         for index in self.store.stripe_indices() {
             let to_remove = self.store.edit_stripe(index, |txn| {
                 txn.fence_many(Some(tag));
@@ -64,6 +67,10 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
                 budget -= to_remove;
                 self.remove_tagged(index, tag);
             }
+        }
+        drop(pinned);
+        if budget < REMOVED_AT_ONCE {
+            merge_freed_memory();
         }
         self.after_write();
     }

@@ -1,9 +1,18 @@
 //! Removes the entries that another instance's invalidation of a large tag left in the tables.
 
 use crate::coherence::Coherence;
-use crate::store::{EntryTxn, Store};
-use crate::types::{CacheKey, CacheValue};
+use crate::store::{EntryTxn, Job, Store};
+use crate::types::{CacheKey, CacheValue, Tick};
 use crate::values::RemovalCause;
+
+/// Larger than the blocks that glibc keeps for each thread.
+const LARGE_BLOCK: usize = 4_096;
+
+/// glibc merges small freed blocks only when a large one is asked for, and then all of them, which
+/// takes tens of milliseconds after 100,000 removals. Asking after each slice spreads that work.
+pub(crate) fn merge_freed_memory() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(LARGE_BLOCK)));
+}
 
 /// Removes at most `budget` of them, and returns whether more may remain.
 pub(super) fn remove_some<K: CacheKey, V: CacheValue>(
@@ -15,6 +24,8 @@ pub(super) fn remove_some<K: CacheKey, V: CacheValue>(
     let Some(removal) = coherence.pending_removal() else {
         return false;
     };
+    // Compacting or resharding now would take milliseconds to move entries that are about to go.
+    let pinned = store.pin();
     let now = store.lifetimes().now();
     let has_any = |index| {
         (store.stripe(index)).is_some_and(|stripe| stripe.table().first_invalidated().is_some())
@@ -29,10 +40,15 @@ pub(super) fn remove_some<K: CacheKey, V: CacheValue>(
         while store.write_stripe(index, remove_one).is_some() {
             budget = budget.saturating_sub(1);
             if budget == 0 {
+                merge_freed_memory();
                 return true;
             }
         }
     }
+    drop(pinned);
     coherence.end_removal(removal);
+    if store.schedule().request(Job::Compact, Tick::ZERO) {
+        store.schedule().wake_task();
+    }
     false
 }

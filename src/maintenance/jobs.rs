@@ -61,6 +61,9 @@ impl<K: CacheKey, V: CacheValue> Maintenance<K, V> {
                 (self.sweep.as_ref()).map_or(Tick::NEVER, |sweep| sweep.run_paced(store, now))
             }
             Job::PurgeBackoffs => store.purge_backoffs(now, STRIPES_PER_PURGE),
+            // The removal asks for this job when it ends.
+            #[cfg(feature = "redis")]
+            Job::Compact if coherence.pending_removal().is_some() => Tick::NEVER,
             Job::Compact if store.compact_one() => now,
             Job::Compact => Tick::NEVER,
             Job::PublishMetrics => self.reporter.publish_paced(store, now),
@@ -114,8 +117,9 @@ impl CatchUp {
 /// Drops a slice of what a large tag or `invalidate_all` left, and returns whether more may remain.
 #[cfg_attr(not(feature = "redis"), expect(unused_variables))]
 fn reclaim<K: CacheKey, V: CacheValue>(store: &Store<K, V>, coherence: &Coherence<K>) -> bool {
+    // An entry with tags takes twice as long to remove.
     #[cfg(feature = "redis")]
-    if super::invalidated::remove_some(store, coherence, SLICE) {
+    if super::invalidated::remove_some(store, coherence, SLICE / 2) {
         return true;
     }
     (0..SLICE).all(|_| store.reclaim_one().is_some())

@@ -8,6 +8,8 @@ mod jobs;
 mod reporter;
 mod sweep;
 
+#[cfg(feature = "redis")]
+pub(crate) use self::invalidated::merge_freed_memory;
 pub(crate) use self::jobs::{CatchUp, Maintenance};
 pub(crate) use self::reporter::Reporter;
 pub(crate) use self::sweep::{Collectors, Sweep};

@@ -98,6 +98,12 @@ impl<K, V> Store<K, V> {
         listing
     }
 
+    /// Puts off compacting and resharding until the result is dropped.
+    #[cfg(feature = "redis")]
+    pub(crate) fn pin(&self) -> impl Sized {
+        self.shards.pin()
+    }
+
     /// Some of the coldest entries, from as few shards as have their share of `count`.
     pub(crate) fn coldest(&self, count: usize, first_shard: usize) -> Vec<Address> {
         let shards = self.shards.count();

@@ -8,7 +8,7 @@ use cortado::{AsyncLoadingCache, LoadError, Loader, Reload, RemovalCause};
 
 use crate::fixture::*;
 
-/// Some twenty slices.
+/// Twenty slices or more.
 const KEYS: u64 = 10_000;
 const EVERY_KEY: &str = "every key";
 

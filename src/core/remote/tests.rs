@@ -169,6 +169,21 @@ fn the_cause_is_explicit_whatever_removes_the_entry_first() {
 }
 
 #[test]
+fn tables_are_compacted_once_a_removal_has_ended_and_not_before() {
+    let subject = Subject::holding(0..KEYS);
+    let core = subject.cache.core();
+    let compactions = || core.store().sum(|table| table.compactions().into());
+    subject.hear("all");
+    while !subject.cache.is_empty() {
+        assert_eq!(compactions(), 0);
+        core.run_due_jobs();
+    }
+    while core.run_due_jobs() <= core.now() {}
+    assert!(compactions() > 0);
+    assert_eq!(core.store().sum(|table| table.is_sparse().into()), 0);
+}
+
+#[test]
 fn a_load_is_stored_only_if_it_began_after_the_tag() {
     let subject = Subject::holding(0..KEYS);
     let cache = &subject.cache;
