@@ -57,6 +57,8 @@ impl Subject {
             )
             .build()
             .unwrap();
+        // Hits take the quick path only in a cache that has caught up.
+        cache.core().coherence().mark_synced(cache.core().now());
         keys.into_iter().for_each(|key| cache.insert(key, key));
         Self {
             cache,
@@ -127,7 +129,7 @@ fn no_call_shows_an_entry_that_awaits_removal() {
     let cache = &subject.cache;
     subject.hear("all");
     // Catching up with the other instances must not send hits back to the quick path.
-    cache.core().coherence().mark_synced(Tick(1));
+    cache.core().coherence().mark_synced(cache.core().now());
     let keys = subject.awaiting_removal();
     assert!(keys.len() >= KEYS as usize - REMOVED_AT_ONCE);
     for key in 0..KEYS {
@@ -252,7 +254,10 @@ fn a_gap_reaches_every_entry_though_the_table_is_rebuilt_between_its_steps() {
         matches!(validity, Some(Validity::Until(_)))
     };
 
-    let mut cursor = cache.core().limit_trust_step(GapCursor::default());
+    let mut cursor = Some(GapCursor::default());
+    while keys.iter().filter(is_limited).count() == 0 {
+        cursor = cache.core().limit_trust_step(cursor.unwrap());
+    }
     assert!(keys.iter().filter(is_limited).count() <= BUCKETS_PER_STEP);
     // The table shrinks, which moves entries to buckets that the walk has passed.
     let (kept, removed) = keys.split_at(keys.len() / 4);
