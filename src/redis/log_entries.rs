@@ -11,6 +11,8 @@ use super::message::{Instance, LogEpoch, Message, ServerTime};
 
 /// The most records of one log in a read: 100,000 a second from a server that is 20 ms away.
 pub(super) const READ_COUNT: u64 = 2_048;
+/// Parsing and freeing so many takes a fraction of a millisecond.
+const PARSED_AT_ONCE: u64 = 256;
 
 /// One message of a log.
 pub(super) struct LogRecord {
@@ -46,20 +48,30 @@ pub(super) async fn read(
     cursors
         .iter()
         .for_each(|(_, seq)| _ = read.arg(format!("{seq}-0")));
-    let reply = on.ask::<Value>(&read).await?;
-    let log = |log: &Value| match log.as_sequence()? {
-        [key, entries] => Some((
-            text(key)?.to_owned(),
-            entries.as_sequence()?.iter().map(parse).collect(),
-        )),
-        _ => None,
+    let Value::Array(logs) = on.ask(&read).await? else {
+        return Ok(Vec::new());
     };
-    Ok(reply
-        .as_sequence()
-        .unwrap_or_default()
-        .iter()
-        .filter_map(log)
-        .collect())
+    let mut read = Vec::new();
+    for log in logs {
+        if let Value::Array(log) = log
+            && let Ok([key, Value::Array(entries)]) = <[Value; 2]>::try_from(log)
+            && let Some(key) = text(&key)
+        {
+            read.push((key.to_owned(), parse_all(entries).await));
+        }
+    }
+    Ok(read)
+}
+
+async fn parse_all(entries: Vec<Value>) -> Arc<[LogEntry]> {
+    let mut parsed = Vec::with_capacity(entries.len());
+    for (count, entry) in (1..).zip(entries) {
+        parsed.push(parse(&entry));
+        if count % PARSED_AT_ONCE == 0 {
+            tokio::task::yield_now().await;
+        }
+    }
+    parsed.into()
 }
 
 fn parse(entry: &Value) -> LogEntry {

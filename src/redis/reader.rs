@@ -12,7 +12,7 @@ use futures_util::future::{Either, select};
 
 use super::codec::{Codec, MessagePack};
 use super::fault::Fault;
-use super::log_entries::{self, Cursor, LogEntry};
+use super::log_entries::{self, Cursor, LogEntry, LogRecord};
 use super::message::{LogPosition, Message, ServerTime};
 use super::node::{Beat, Node};
 use super::partition::Partition;
@@ -231,7 +231,9 @@ impl Reader<'_> {
             .take_while(|entry| entry.seq.is_some_and(|seq| seq <= position.seq))
             .count();
         for (count, &LogEntry { seq, ref record }) in (1..).zip(&entries[known..]) {
-            if count % MESSAGES_AT_ONCE == 0 {
+            let is_large =
+                |record: &LogRecord| matches!(record.message, Message::Tag(_) | Message::All);
+            if count % MESSAGES_AT_ONCE == 0 || record.as_ref().is_some_and(is_large) {
                 tokio::task::yield_now().await;
             }
             let is_news = record
