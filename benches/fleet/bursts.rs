@@ -21,10 +21,13 @@ const FLOOD: Duration = Duration::from_secs(5);
 const IDLE_CACHES: usize = 1_000;
 const IDLE: Duration = Duration::from_secs(5);
 
-pub async fn report() -> Result<()> {
+pub async fn report_cold_start() -> Result<()> {
     println!("\n| {KEYS} keys at once | Round trip | ms | MGETs, ms | Ratio | Target |");
     println!("| --- | ---: | ---: | ---: | ---: | --- |");
-    cold_start().await?;
+    cold_start().await
+}
+
+pub async fn report_flood() -> Result<()> {
     println!(
         "\n| Invalidations a second, {FAR:?} away | Heard | Overflows | Gaps | Last heard after, ms |"
     );
@@ -32,7 +35,7 @@ pub async fn report() -> Result<()> {
     for rate in [50_000, 100_000] {
         flood(rate).await?;
     }
-    idle().await
+    Ok(())
 }
 
 /// A cache with the default settings, which has yet to connect.
@@ -164,7 +167,7 @@ fn is_up(cache: &Instance) -> bool {
     tier_stats(cache).state == TierState::Up
 }
 
-async fn idle() -> Result<()> {
+pub async fn report_idle() -> Result<()> {
     let mut rig = Rig::start().await?;
     let tier = Tier::builder(rig.url()).build()?;
     let cache = |name| {

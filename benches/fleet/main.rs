@@ -17,7 +17,9 @@ mod stalls;
 
 use anyhow::{Result, ensure};
 
-const PARTS: [&str; 5] = ["latency", "cpu", "memory", "bursts", "stalls"];
+const PARTS: [&str; 7] = [
+    "latency", "cpu", "memory", "bursts", "flood", "idle", "stalls",
+];
 
 // One thread, so that the times hold no wake-ups of others, and the server has a core.
 #[tokio::main(flavor = "current_thread")]
@@ -43,7 +45,13 @@ async fn main() -> Result<()> {
         memory::report().await?;
     }
     if runs("bursts") {
-        bursts::report().await?;
+        bursts::report_cold_start().await?;
+    }
+    if runs("flood") {
+        bursts::report_flood().await?;
+    }
+    if runs("idle") {
+        bursts::report_idle().await?;
     }
     if runs("stalls") {
         stalls::report().await?;

@@ -26,6 +26,8 @@ use crate::tier_stats::TierFault;
 
 /// Calls that wait for the task to write them. The callers' own limits are tighter.
 const QUEUE: usize = 1_024;
+/// The task yields after reading so much, as parsing that many bytes of small items takes a millisecond.
+const BYTES_PER_TURN: usize = 64 << 10;
 
 /// A socket, with or without TLS.
 pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
@@ -74,6 +76,7 @@ impl Connection {
             stream,
             counts: [progress.clone(), shared],
             is_blocked: false,
+            read_since_yield: 0,
         };
         let config = AsyncConnectionConfig::new()
             .set_response_timeout(None)
@@ -242,6 +245,7 @@ struct Metered {
     counts: [Progress; 2],
     /// The system takes writes to a dead peer too, so one counts only if it had to wait for room.
     is_blocked: bool,
+    read_since_yield: usize,
 }
 
 impl AsyncRead for Metered {
@@ -250,7 +254,14 @@ impl AsyncRead for Metered {
         task: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        if self.read_since_yield >= BYTES_PER_TURN {
+            self.read_since_yield = 0;
+            task.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        let before = buffer.filled().len();
         let polled = Pin::new(&mut self.stream).poll_read(task, buffer);
+        self.read_since_yield += buffer.filled().len() - before;
         if polled.is_ready() {
             self.counts.iter().for_each(Progress::note);
         }

@@ -9,8 +9,8 @@ use super::connection::Connection;
 use super::fault::Fault;
 use super::message::{Instance, LogEpoch, Message, ServerTime};
 
-/// The most records of one log in a read: 100,000 a second from a server that is 20 ms away.
-pub(super) const READ_COUNT: u64 = 2_048;
+/// The most records of one log in a read: enough that a server 20 ms away is not what limits a reader.
+pub(super) const READ_COUNT: u64 = 8_192;
 /// Parsing and freeing so many takes a fraction of a millisecond.
 const PARSED_AT_ONCE: u64 = 256;
 

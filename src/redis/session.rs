@@ -23,6 +23,7 @@ use super::progress::silence;
 use super::reader::{LocalCache, ReadState, Reader};
 use super::upkeep::{release_dropped, send, tend_leases};
 use super::url::ServerAddress;
+use super::watching::reach;
 use crate::latch::Latch;
 use crate::panics::contain;
 use crate::tier_stats::TierFault;
@@ -93,7 +94,10 @@ impl PartitionTask {
         };
         let servers = &partition.options().servers;
         let starting = async {
-            silence(servers.pace.call_timeout, || servers.progress.count()).await;
+            // Other caches' traffic is progress too, so the silence may never come.
+            let has_started = reach(&partition.phase, |phase| !matches!(phase, Phase::Starting));
+            let stalls = silence(servers.pace.call_timeout, || servers.progress.count());
+            select(pin!(has_started), pin!(stalls)).await;
             partition.stop_starting();
             pending::<()>().await;
         };
