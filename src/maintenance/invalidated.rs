@@ -1,18 +1,10 @@
 //! Removes the entries that another instance's invalidation of a large tag left in the tables.
 
+use super::allocator::merge_freed_memory;
 use crate::coherence::Coherence;
 use crate::store::{EntryTxn, Job, Store};
 use crate::types::{CacheKey, CacheValue, Tick};
 use crate::values::RemovalCause;
-
-/// Larger than the blocks that glibc keeps for each thread.
-const LARGE_BLOCK: usize = 4_096;
-
-/// glibc merges small freed blocks only when a large one is asked for, and then all of them, which
-/// takes tens of milliseconds after 100,000 removals. Asking after each slice spreads that work.
-pub(crate) fn merge_freed_memory() {
-    drop(std::hint::black_box(Vec::<u8>::with_capacity(LARGE_BLOCK)));
-}
 
 /// Removes at most `budget` of them, and returns whether more may remain.
 pub(super) fn remove_some<K: CacheKey, V: CacheValue>(

@@ -1,5 +1,6 @@
 //! Runs the jobs of maintenance, each in slices, so that no thread is held for long.
 
+use super::allocator::merge_freed_memory;
 use super::reporter::Reporter;
 use super::sweep::{Cursor, Sweep};
 use crate::coherence::Coherence;
@@ -122,5 +123,9 @@ fn reclaim<K: CacheKey, V: CacheValue>(store: &Store<K, V>, coherence: &Coherenc
     if super::invalidated::remove_some(store, coherence, SLICE / 2) {
         return true;
     }
-    (0..SLICE).all(|_| store.reclaim_one().is_some())
+    let has_more = (0..SLICE).all(|_| store.reclaim_one().is_some());
+    if has_more {
+        merge_freed_memory();
+    }
+    has_more
 }

@@ -2,6 +2,7 @@
 //!
 //! An async cache's task runs each job when the store's schedule says so. With no task, writers do.
 
+mod allocator;
 #[cfg(feature = "redis")]
 mod invalidated;
 mod jobs;
@@ -9,7 +10,7 @@ mod reporter;
 mod sweep;
 
 #[cfg(feature = "redis")]
-pub(crate) use self::invalidated::merge_freed_memory;
+pub(crate) use self::allocator::merge_freed_memory;
 pub(crate) use self::jobs::{CatchUp, Maintenance};
 pub(crate) use self::reporter::Reporter;
 pub(crate) use self::sweep::{Collectors, Sweep};
