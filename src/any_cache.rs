@@ -9,13 +9,15 @@ use crate::config::Config;
 #[cfg(any(feature = "opentelemetry", feature = "prometheus"))]
 use crate::exporters::Source;
 use crate::loading_cache::AsyncLoadingCache;
+use crate::sizing::Sizing;
 use crate::stats::Stats;
 
 /// Any [`Cache`], [`AsyncCache`] or [`AsyncLoadingCache`], whatever its keys and values.
 ///
 /// A `dyn AnyCache`, or a `T: AnyCache`, has these methods of `Cache`: [`name`](Cache::name),
 /// [`stats`](Cache::stats), [`config`](Cache::config), [`len`](Cache::len),
-/// [`is_empty`](Cache::is_empty) and [`weighted_size`](Cache::weighted_size).
+/// [`is_empty`](Cache::is_empty), [`weighted_size`](Cache::weighted_size),
+/// [`memory_used`](Cache::memory_used) and [`sizing`](Cache::sizing).
 ///
 /// ```
 /// use cortado::{AnyCache, AsyncCache, Cache};
@@ -51,6 +53,10 @@ pub trait View {
     }
     /// As [`Cache::weighted_size`].
     fn weighted_size(&self) -> u64;
+    /// As [`Cache::memory_used`].
+    fn memory_used(&self) -> u64;
+    /// As [`Cache::sizing`].
+    fn sizing(&self) -> Vec<Sizing>;
     #[doc(hidden)]
     #[cfg(any(feature = "opentelemetry", feature = "prometheus"))]
     fn metrics_source(&self) -> Source;
@@ -90,6 +96,14 @@ macro_rules! any_cache {
 
             fn weighted_size(&self) -> u64 {
                 Cache::weighted_size(self)
+            }
+
+            fn memory_used(&self) -> u64 {
+                Cache::memory_used(self)
+            }
+
+            fn sizing(&self) -> Vec<Sizing> {
+                Cache::sizing(self)
             }
 
             #[cfg(any(feature = "opentelemetry", feature = "prometheus"))]

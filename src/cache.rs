@@ -12,6 +12,7 @@ use crate::hasher::DefaultHashBuilder;
 use crate::key::Key;
 use crate::key_state::KeyState;
 use crate::load::{LoadContext, in_caller};
+use crate::sizing::Sizing;
 use crate::stats::Stats;
 use crate::store::Order;
 use crate::types::{CacheKey, CacheValue, KeyHash};
@@ -322,11 +323,43 @@ where
         self.core().store().sum(|table| table.weight())
     }
 
+    /// The bytes that the cache has allocated: its tables, policy, tags, timers and miniatures. Under a
+    /// [`Budget`](crate::Budget) that includes what keys and values point to, which is otherwise unknown.
+    ///
+    /// It leaves out running loads, and what waits for an async listener or for Redis.
+    pub fn memory_used(&self) -> u64 {
+        self.core().store().memory_used()
+    }
+
+    /// What the recent hit ratio would have been at a quarter, half, once, twice and four times the
+    /// capacity. It is empty without [`track_sizing`](crate::Builder::track_sizing) or a budget.
+    ///
+    /// Equal ratios mean that capacity does not matter there, as when entries expire before it is reached.
+    ///
+    /// ```
+    /// let cache = cortado::Cache::builder().max_capacity(100).track_sizing().build()?;
+    /// for key in (0..300).cycle().take(30_000) {
+    ///     if cache.get_if_present(&key).is_none() {
+    ///         cache.insert(key, ());
+    ///     }
+    /// }
+    /// let advice = cache.sizing();
+    /// assert!(advice[2].hit_ratio < 0.35);
+    /// assert!(advice[4].capacity == 400 && advice[4].hit_ratio > 0.95);
+    /// # Ok::<(), cortado::ConfigError>(())
+    /// ```
+    pub fn sizing(&self) -> Vec<Sizing> {
+        self.core()
+            .store()
+            .sizing()
+            .map_or_else(Vec::new, Vec::from)
+    }
+
     /// Changes the capacity, and evicts down to it before it returns.
     ///
     /// # Errors
     ///
-    /// If the cache was built as `unbounded`.
+    /// If the cache was built as `unbounded`, or with a budget.
     ///
     /// ```
     /// let cache = cortado::Cache::builder().max_capacity(100).build()?;

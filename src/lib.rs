@@ -76,6 +76,7 @@
 
 mod any_cache;
 mod async_cache;
+mod budget;
 mod builder;
 mod cache;
 mod clock;
@@ -106,6 +107,7 @@ mod prefetch;
 #[cfg(feature = "redis")]
 pub mod redis;
 mod runtime;
+mod sizing;
 #[cfg(feature = "snapshot")]
 mod snapshot;
 mod stats;
@@ -124,6 +126,7 @@ pub use async_trait::async_trait;
 
 pub use self::any_cache::AnyCache;
 pub use self::async_cache::AsyncCache;
+pub use self::budget::{Budget, ContainerMemory};
 pub use self::builder::Builder;
 pub use self::cache::Cache;
 pub use self::clock::Clock;
@@ -143,6 +146,7 @@ pub use self::key_state::{KeyState, ValueState};
 pub use self::load::{KeepFresh, LoadEvent, LoadFuture, Loader, SendLoad};
 pub use self::loading_cache::AsyncLoadingCache;
 pub use self::lookup::Lookup;
+pub use self::sizing::Sizing;
 #[cfg(feature = "snapshot")]
 pub use self::snapshot::{SnapshotError, SnapshotErrorKind};
 pub use self::stats::Stats;
@@ -169,6 +173,9 @@ mod manual {
 
     #[doc = include_str!("../docs/guide.md")]
     struct Guide;
+
+    #[doc = include_str!("../docs/memory.md")]
+    struct Memory;
 
     #[doc = include_str!("../docs/recipes.md")]
     struct Recipes;

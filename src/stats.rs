@@ -99,6 +99,10 @@ impl Counter {
             .store(self.get().saturating_add(amount), Ordering::Relaxed);
     }
 
+    pub(crate) fn reset(&self) {
+        self.0.store(0, Ordering::Relaxed);
+    }
+
     #[inline]
     pub(crate) fn get(&self) -> u64 {
         self.0.load(Ordering::Relaxed)
@@ -115,6 +119,8 @@ macro_rules! counters {
             /// In microseconds: nanoseconds summed over many loads at once could fill a word.
             load_time: Counter,
             pub(crate) loads_ended: Counter,
+            /// What this thread has written since it last asked the budget for room.
+            pub(crate) bytes_since_asking: Counter,
         }
 
         impl Counters {

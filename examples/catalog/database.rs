@@ -14,6 +14,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail};
+use get_size2::GetSize;
 use serde::{Deserialize, Serialize};
 use sqlx::{
     Any, AnyConnection, AnyPool, AssertSqlSafe, ConnectOptions, Connection, Row, Transaction,
@@ -38,7 +39,7 @@ const REGISTER: &str = "cortado_catalog_shared";
 const SET_UP_RETRIES: u32 = 10;
 const SET_UP_PAUSE: Duration = Duration::from_millis(50);
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, GetSize)]
 pub struct Product {
     pub sku: String,
     pub name: String,
@@ -46,7 +47,7 @@ pub struct Product {
 }
 
 /// A product's discount. Its row outlives the product, as revoked.
-#[derive(Clone, Serialize)]
+#[derive(Clone, Serialize, GetSize)]
 pub struct Offer {
     pub percent_off: i64,
     #[serde(skip)]

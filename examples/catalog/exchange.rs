@@ -15,6 +15,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
+use get_size2::GetSize;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -31,7 +32,7 @@ pub const RATES: [(&str, f64); 6] = [
     ("INR", 83.25),
 ];
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, GetSize)]
 pub struct Rate {
     pub currency: String,
     pub per_dollar: f64,

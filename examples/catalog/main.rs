@@ -11,6 +11,7 @@ mod fleet;
 mod freshness;
 mod http;
 mod ledger;
+mod memory;
 mod monitor;
 mod options;
 mod outage;
@@ -56,9 +57,10 @@ async fn main() -> ExitCode {
 }
 
 async fn run(options: &Options) -> Result<()> {
-    let workload = Arc::new(match &options.trace {
-        Some(path) => trace::read(path)?,
-        None => Workload::shop(options.requests.get()),
+    let workload = Arc::new(match (&options.trace, &options.memory) {
+        (Some(path), _) => trace::read(path)?,
+        (None, Some(budget)) if !options.serve => memory::products(budget),
+        (None, _) => Workload::shop(options.requests.get()),
     });
     let mut settings = Settings::read(options)?;
     let monitor = options.serve.then(Monitor::install).transpose()?;
@@ -106,6 +108,16 @@ async fn drive(
     }
     if options.overload {
         return overload::run(&cached, caches, &workload.skus).await;
+    }
+    if let Some(budget) = &options.memory {
+        return memory::run(
+            &cached,
+            caches,
+            &workload.skus,
+            budget.total(),
+            options.connections(),
+        )
+        .await;
     }
     let plain = Catalog {
         caches: None,

@@ -64,6 +64,10 @@ pub struct Options {
     #[arg(long, conflicts_with_all = OTHER_TRAFFIC, conflicts_with = "outage")]
     pub overload: bool,
 
+    /// Put the caches under one budget, such as 64MiB or 40%. Without --serve, shift traffic among them and print their shares.
+    #[arg(long, value_name = "SIZE", conflicts_with_all = ["capacity", "trace", "requests", "min_hit_ratio", "outage", "overload"])]
+    pub memory: Option<cortado::Budget>,
+
     /// Drive no traffic, and stay up for curl.
     #[arg(long)]
     pub serve: bool,

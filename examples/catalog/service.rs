@@ -13,9 +13,11 @@ use axum::{
     routing::get,
 };
 use cortado::{
-    AsyncCache, AsyncLoadingCache, Builder, Clock, ConfigError, Invalidations, Op, Stats, TryError,
+    AsyncCache, AsyncLoadingCache, Budget, Builder, Clock, ConfigError, Invalidations, Op, Stats,
+    TryError,
     redis::{Tier, TierStats},
 };
+use get_size2::GetSize;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
@@ -68,6 +70,14 @@ impl Caches {
             .refresh_after(|_, quote| quote.lifetime() / 2)
             .expire_after(|_, quote| quote.lifetime())
             .clock(clock);
+        let (products, offers, rates) = match settings.memory.map(Budget::bytes) {
+            Some(budget) => (
+                products.budget(&budget, heap_bytes),
+                offers.budget(&budget, heap_bytes),
+                rates.budget(&budget, heap_bytes),
+            ),
+            None => (products, offers, rates),
+        };
         let products = settings.products.iter().fold(products, Builder::config);
         let offers = settings.offers.iter().fold(offers, Builder::config);
         let rates = settings.rates.iter().fold(rates, Builder::config);
@@ -77,6 +87,10 @@ impl Caches {
             rates: rates.build()?,
         })
     }
+}
+
+fn heap_bytes(key: &impl GetSize, value: &impl GetSize) -> u64 {
+    (key.get_heap_size() + value.get_heap_size()) as u64
 }
 
 #[derive(Clone)]

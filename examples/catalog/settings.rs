@@ -18,6 +18,8 @@ pub struct Settings {
     pub products: Vec<Config>,
     pub offers: Vec<Config>,
     pub rates: Vec<Config>,
+    /// The bytes that they share, in place of their capacities.
+    pub memory: Option<u64>,
 }
 
 impl Settings {
@@ -27,6 +29,18 @@ impl Settings {
 
     pub fn read(options: &Options) -> Result<Self> {
         let mut settings = Self::built_in()?;
+        if let Some(budget) = &options.memory {
+            settings.memory = Some(budget.total());
+            let built_in = [
+                &mut settings.products,
+                &mut settings.offers,
+                &mut settings.rates,
+            ];
+            built_in
+                .into_iter()
+                .flatten()
+                .for_each(|layer| layer.max_capacity = None);
+        }
         if options.outage {
             settings = settings.with_toml(include_str!("outage.toml"))?;
         }

@@ -6,6 +6,7 @@ use std::{
 };
 
 use cortado::{LoadError, Loader, Reload, async_trait};
+use get_size2::GetSize;
 use reqwest::{
     StatusCode,
     header::{ETAG, HeaderValue, IF_NONE_MATCH},
@@ -18,10 +19,11 @@ use crate::{
 };
 
 /// An answer, with what it takes to reuse and revalidate it.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, GetSize)]
 pub struct Quote {
     /// `None` for a currency that the exchange does not know.
     pub rate: Option<Rate>,
+    #[get_size(ignore)]
     etag: Option<HeaderValue>,
     max_age: Duration,
     age_on_arrival: Duration,

@@ -42,7 +42,10 @@ where
         });
         let hasher = Arc::new(hasher(config.seed));
         let shared = hasher.clone();
+        let (budget, heap_bytes) = hooks.budget.unzip();
+        hooks.rules.weigher = hooks.rules.weigher.or(heap_bytes);
         let options = CoreOptions {
+            budget,
             in_code,
             clock,
             has_own_clock,

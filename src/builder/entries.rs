@@ -104,71 +104,7 @@ impl<K, V, H, S> Builder<K, V, H, S> {
     /// may not show at once, so one shortage leaves at least a quarter of the entries. Entries of
     /// weight 0 are not shed from a bounded cache.
     ///
-    /// This example reads a container's own cgroup, v2 or v1. It leaves out the page cache, which the kernel
-    /// reclaims by itself. With no limit, or no such files, memory is never short. Outside a container, give
-    /// it the directory of the service's cgroup.
-    ///
-    /// ```
-    /// use std::{fs, path::Path};
-    ///
-    /// use cortado::{Cache, ConfigError};
-    ///
-    /// /// The share of its memory limit that the cgroup in `dir` uses.
-    /// fn memory_share(dir: &Path) -> Option<f64> {
-    ///     let read = |file: &str| fs::read_to_string(dir.join(file)).ok();
-    ///     let number = |file: &str| read(file)?.trim().parse::<u64>().ok();
-    ///     // "No limit" is `max` in v2, which does not parse, and nearly 2^63 in v1.
-    ///     let (limit, used, prefix) = match number("memory.current") {
-    ///         Some(used) => (number("memory.max")?, used, ""),
-    ///         None => (number("memory.limit_in_bytes")?, number("memory.usage_in_bytes")?, "total_"),
-    ///     };
-    ///     let stat = read("memory.stat")?;
-    ///     let field = |name: &str| {
-    ///         let name = format!("{prefix}{name} ");
-    ///         stat.lines().find_map(|line| line.strip_prefix(&name)?.parse::<u64>().ok())
-    ///     };
-    ///     // Not `file` or `cache`: they include tmpfs, which the kernel cannot just drop.
-    ///     let page_cache = field("active_file")?.saturating_add(field("inactive_file")?);
-    ///     Some(used.saturating_sub(page_cache) as f64 / limit as f64)
-    /// }
-    ///
-    /// /// In a container, `root` is `/sys/fs/cgroup`.
-    /// fn soft_cache(root: &Path) -> Result<Cache<u64, Vec<u8>>, ConfigError> {
-    ///     let v1 = root.join("memory");
-    ///     let dir = if v1.is_dir() { v1 } else { root.to_owned() };
-    ///     Cache::builder()
-    ///         .max_capacity(100_000)
-    ///         .soft_values(move || memory_share(&dir).is_some_and(|share| share > 0.9))
-    ///         .build()
-    /// }
-    /// # // Made-up cgroups that use 950 bytes.
-    /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
-    /// #     let v2 = ("", "memory.max", "memory.current", "");
-    /// #     let v1 = ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_");
-    /// #     for ((dir, limit_file, used_file, prefix), limit, pages, sheds) in [
-    /// #         (v2, "1000", 0, true),
-    /// #         (v2, "1000", 30, false),
-    /// #         (v2, "max", 0, false),
-    /// #         (v1, "1000", 0, true),
-    /// #         (v1, "1000", 30, false),
-    /// #         (v1, "9223372036854771712", 0, false),
-    /// #     ] {
-    /// #         let root = tempfile::tempdir()?;
-    /// #         let dir = root.path().join(dir);
-    /// #         fs::create_dir_all(&dir)?;
-    /// #         fs::write(dir.join(limit_file), format!("{limit}\n"))?;
-    /// #         fs::write(dir.join(used_file), "950\n")?;
-    /// #         let stat = format!("{prefix}inactive_file {pages}\n{prefix}active_file {pages}\n");
-    /// #         fs::write(dir.join("memory.stat"), stat)?;
-    /// #
-    /// #         let cache = soft_cache(root.path())?;
-    /// #         (0..100).for_each(|key| cache.insert(key, Vec::new()));
-    /// #         cache.run_maintenance();
-    /// #         assert_eq!(cache.len() < 100, sheds);
-    /// #     }
-    /// #     Ok(())
-    /// # }
-    /// ```
+    /// [`ContainerMemory::is_above`](crate::ContainerMemory::is_above) gives such a function.
     #[doc(alias = "softValues")]
     pub fn soft_values(
         mut self,

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use tokio::runtime::Handle as RuntimeHandle;
 
+use crate::budget::Budget;
 use crate::clock::Clock;
 use crate::config::{Config, ConfigError, Handle, InCode};
-use crate::core::Rules;
+use crate::core::{Rule, Rules};
 use crate::load::{LoadHooks, TierParts};
 use crate::maintenance::Collectors;
 use crate::panics::{contain, discard, quietly};
@@ -24,6 +25,7 @@ pub(super) struct Hooks<K, V> {
     pub(super) runtime: Option<RuntimeHandle>,
     pub(super) listeners: Listeners<K, V>,
     pub(super) rules: Rules<K, V>,
+    pub(super) budget: Option<(Budget, Rule<K, V, u64>)>,
     pub(super) collectors: Collectors<K, V>,
     pub(super) loads: LoadHooks<K>,
     pub(super) join: Option<JoinTier<K, V>>,
@@ -36,6 +38,7 @@ impl<K, V> Default for Hooks<K, V> {
             runtime: None,
             listeners: Listeners::default(),
             rules: Rules::default(),
+            budget: None,
             collectors: Collectors::default(),
             loads: LoadHooks::default(),
             join: None,
@@ -50,6 +53,7 @@ impl<K, V> Hooks<K, V> {
             expiry: self.rules.expiry.is_some(),
             refresh_after: self.rules.refresh_after.is_some(),
             weigher: self.rules.weigher.is_some(),
+            budget: self.budget.is_some(),
             not_found: self.rules.is_not_found.is_some(),
             tier: self.join.is_some(),
             handle,

@@ -7,6 +7,7 @@ mod hooks;
 mod listeners;
 mod loads;
 mod marks;
+mod memory;
 mod options;
 mod origin;
 #[cfg(feature = "redis")]

@@ -12,8 +12,8 @@ use crate::values::EvictionPolicy;
 
 /// The options of a cache. `H` says which handle [`build`](#method.build) makes.
 ///
-/// Either [`max_capacity`](Self::max_capacity) or [`unbounded`](Self::unbounded) is required, so
-/// that no cache grows without limit by accident. For any length of time, `Duration::MAX` means
+/// One of [`max_capacity`](Self::max_capacity), [`budget`](Self::budget) and
+/// [`unbounded`](Self::unbounded) is required, so that no cache grows without limit by accident. For any length of time, `Duration::MAX` means
 /// never and `Duration::ZERO` means at once.
 ///
 /// ```

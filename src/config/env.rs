@@ -59,7 +59,7 @@ impl Config {
 }
 
 /// Some readers of `.env` files pass a value's quotes on.
-fn unquoted(text: &str) -> &str {
+pub(super) fn unquoted(text: &str) -> &str {
     let text = text.trim_matches(is_blank);
     let inside = |quote| text.strip_prefix(quote)?.strip_suffix(quote);
     inside('"').or_else(|| inside('\'')).unwrap_or(text)

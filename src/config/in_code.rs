@@ -7,6 +7,7 @@ pub(crate) struct InCode {
     pub(crate) expiry: bool,
     pub(crate) refresh_after: bool,
     pub(crate) weigher: bool,
+    pub(crate) budget: bool,
     /// `expire_not_found_after` was called, so the cache can tell which values are `None`.
     pub(crate) not_found: bool,
     pub(crate) tier: bool,

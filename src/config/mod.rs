@@ -1,5 +1,6 @@
 //! The options that are plain data: as a record, as text, and the rules about which go together.
 
+mod amount;
 mod change;
 mod env;
 mod error;
@@ -15,6 +16,7 @@ mod settings;
 mod tests;
 mod value;
 
+pub(crate) use self::amount::Amount;
 pub use self::error::ConfigError;
 pub(crate) use self::in_code::{Handle, InCode};
 pub use self::options::Config;

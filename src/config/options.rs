@@ -30,6 +30,12 @@ pub struct Config {
     pub max_capacity: Option<u64>,
     /// Whether the cache may grow without limit. `true` excludes `max_capacity`.
     pub unbounded: Option<bool>,
+    /// The bytes of its budget that the cache can always have. Code must give it the budget.
+    pub budget_floor: Option<u64>,
+    /// The most bytes of its budget that the cache may have.
+    pub budget_ceiling: Option<u64>,
+    /// Whether [`sizing`](crate::Cache::sizing) gives advice.
+    pub track_sizing: Option<bool>,
     /// How many entries to make room for at the start.
     pub initial_capacity: Option<usize>,
     /// How a full cache chooses what to evict.

@@ -45,7 +45,7 @@ pub(super) const COMMA: &str = "has a comma, which could mark thousands or a fra
                                 write 1000 or 1_000, and 0.5 for a half";
 const TOO_LARGE: &str = "is too large";
 const NOT_A_COUNT: &str = "is not a whole number, such as 500 or 10_000";
-const NOT_A_CAPACITY: &str =
+pub(super) const NOT_A_CAPACITY: &str =
     "is not a number of entries, such as 10_000, or a byte size, such as 64MiB or 500kB";
 const NOT_A_DURATION: &str =
     "is not a duration, such as 250ms, 30s, 5 min, 1h30m, 2 days or forever";

@@ -96,6 +96,12 @@ impl Reader {
                 (self.config.max_capacity, self.config.source.bytes) = (Some(max), bytes);
                 Ok(())
             }
+            "budget_floor" => {
+                bytes(text).map(|bytes| self.config.budget_floor = Some(bytes as u64))
+            }
+            "budget_ceiling" => {
+                bytes(text).map(|bytes| self.config.budget_ceiling = Some(bytes as u64))
+            }
             "redis_max_value_size" => {
                 bytes(text).map(|bytes| self.config.redis_max_value_size = Some(bytes))
             }

@@ -13,7 +13,10 @@ impl Config {
         let mut problems = Vec::new();
         self.check_handle(code.handle, &mut problems);
         self.check_conflicts(code, &mut problems);
-        self.check_bound(code, &mut problems);
+        match code.budget {
+            true => self.check_budget(code, &mut problems),
+            false => self.check_bound(code, &mut problems),
+        }
         self.check_lifetimes(code, &mut problems);
         self.check_loads(&mut problems);
         self.check_tier(code, &mut problems);
@@ -52,7 +55,42 @@ impl Config {
         }
     }
 
+    fn check_budget(&self, code: InCode, problems: &mut Vec<String>) {
+        for (other, is_given) in [
+            ("max_capacity", self.max_capacity.is_some()),
+            ("unbounded", self.is_unbounded()),
+            ("weigher", code.weigher),
+        ] {
+            if is_given {
+                problems.push(format!("budget conflicts with {other}: set only one"));
+            }
+        }
+        if let (Some(floor), Some(ceiling)) = (self.budget_floor, self.budget_ceiling)
+            && floor > ceiling
+        {
+            problems.push(format!(
+                "budget_floor ({floor} bytes) must not be above budget_ceiling ({ceiling} bytes)"
+            ));
+        }
+    }
+
     fn check_bound(&self, code: InCode, problems: &mut Vec<String>) {
+        for (key, bytes) in [
+            ("budget_floor", self.budget_floor),
+            ("budget_ceiling", self.budget_ceiling),
+        ] {
+            if bytes.is_some() {
+                problems.push(format!(
+                    "{key} can only be tuned here: give the cache a budget in code"
+                ));
+            }
+        }
+        if self.track_sizing == Some(true) && self.is_unbounded() {
+            problems.push(
+                "track_sizing compares capacities, but the cache is unbounded: set max_capacity"
+                    .to_owned(),
+            );
+        }
         match (self.max_capacity, self.is_unbounded()) {
             (None, false) => problems.push(
                 "set max_capacity, or unbounded if the cache may grow without limit".to_owned(),

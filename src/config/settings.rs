@@ -57,6 +57,9 @@ settings! {
     name: Sync, Fixed;
     max_capacity: Sync, Live;
     unbounded: Sync, Fixed;
+    budget_floor: Sync, Fixed;
+    budget_ceiling: Sync, Fixed;
+    track_sizing: Sync, Fixed;
     initial_capacity: Sync, Fixed;
     eviction_policy: Sync, Fixed;
     expire_after_write: Sync, Live;

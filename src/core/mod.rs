@@ -1,6 +1,7 @@
 //! The synchronous cache behind every handle: threads, but no runtime and no loads.
 
 mod inspect;
+mod memory;
 mod read;
 #[cfg(feature = "redis")]
 mod remote;
@@ -10,5 +11,5 @@ mod state;
 mod write;
 
 pub(crate) use self::read::{Detail, Freshness};
-pub(crate) use self::rules::Rules;
+pub(crate) use self::rules::{Rule, Rules};
 pub(crate) use self::state::{Core, CoreOptions};

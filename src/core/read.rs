@@ -92,7 +92,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
     #[inline]
     pub(crate) fn get_if_present(&self, hash: KeyHash, is: impl Fn(&K) -> bool) -> Option<V> {
         let Some(((value, ()), _)) = self.get(hash, is) else {
-            self.counters().misses.bump();
+            self.store.count_miss(hash);
             return None;
         };
         Some(value)

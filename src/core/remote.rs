@@ -49,14 +49,15 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
     }
 
     fn apply_remote_tag(&self, tag: &str) {
-        let (now, mut budget) = (self.now(), REMOVED_AT_ONCE);
+        let (now, mut allowance) = (self.now(), REMOVED_AT_ONCE);
+        self.store.advisor().remove_tagged(tag);
         // Stripes empty at one pace, so one small tag could make many of them compact.
         let pinned = self.store.pin();
         for index in self.store.stripe_indices() {
             let to_remove = self.store.edit_stripe(index, |txn| {
                 txn.fence_many(Some(tag));
                 let members = txn.table().count_tagged(tag);
-                if members <= budget {
+                if members <= allowance {
                     return members;
                 }
                 self.coherence.begin_removal();
@@ -64,12 +65,12 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
                 0
             });
             if to_remove > 0 {
-                budget -= to_remove;
+                allowance -= to_remove;
                 self.remove_tagged(index, tag);
             }
         }
         drop(pinned);
-        if budget < REMOVED_AT_ONCE {
+        if allowance < REMOVED_AT_ONCE {
             merge_freed_memory();
         }
         self.after_write();

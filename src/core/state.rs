@@ -4,18 +4,28 @@ use std::sync::Arc;
 
 use super::restore_gate::RestoreGate;
 use super::rules::Rules;
+use crate::budget::{Bounds, Budget, Membership};
 use crate::clock::Clock;
 use crate::coherence::Coherence;
 use crate::config::{Config, ConfigError, InCode};
 use crate::maintenance::{CatchUp, Collectors, Maintenance, Reporter, Sweep};
 use crate::policy::Bound;
+use crate::sizing::{SampleSize, SizingOptions};
 use crate::stats::{AddStats, Counters, Stats};
 use crate::store::{
     Job, Layout, Lifetimes, Listener, PolicyOptions, Rehash, Store, StoreOptions, WakeTask,
 };
-use crate::sync::Mutex;
+use crate::sync::{Mutex, cores};
 use crate::types::{CacheKey, CacheValue, KeyHash, Tick, Weight};
 use crate::values::EvictionPolicy;
+
+/// A guess that only sets the number of a member's stripes.
+const BYTES_PER_ENTRY: u64 = 512;
+/// A member has at least the stripes of this many bytes, so that one table's doubling is a small step.
+const LEAST_STRIPED_BYTES: u64 = 16 << 20;
+/// A member reshards as its share moves, which takes a moment for each entry. With few shards that is
+/// over while it is small.
+const MEMBER_SHARDS_PER_CORE: usize = 4;
 
 /// All that a core is made from, beside its `Config`.
 pub(crate) struct CoreOptions<K, V> {
@@ -23,6 +33,8 @@ pub(crate) struct CoreOptions<K, V> {
     pub(crate) clock: Clock,
     pub(crate) has_own_clock: bool,
     pub(crate) rules: Rules<K, V>,
+    /// With one, the weigher gives the bytes that a key and value point to.
+    pub(crate) budget: Option<Budget>,
     pub(crate) collectors: Collectors<K, V>,
     pub(crate) listener: Option<Listener<K, V>>,
     pub(crate) rehash: Rehash<K>,
@@ -33,6 +45,7 @@ pub(crate) struct Core<K, V> {
     pub(super) coherence: Coherence<K>,
     pub(super) rules: Rules<K, V>,
     pub(super) has_rules: bool,
+    pub(super) membership: Option<Box<Membership>>,
     pub(super) restore_gate: RestoreGate,
     pub(super) seed: u64,
     maintenance: Maintenance<K, V>,
@@ -50,13 +63,17 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         queue_stats: Option<AddStats>,
     ) -> Self {
         let CoreOptions {
-            rules, collectors, ..
+            rules,
+            collectors,
+            budget,
+            ..
         } = options;
         let (kind, seed) = (
             config.eviction_policy.unwrap_or_default(),
             config.seed.unwrap_or_else(|| fastrand::u64(..)),
         );
         let (bound, kind) = match config.max_capacity {
+            _ if budget.is_some() => (Bound::Weight(Weight(0)), kind),
             Some(max) if rules.weigher.is_some() => (Bound::Weight(Weight(max)), kind),
             Some(max) => (Bound::Entries(max), kind),
             // Shedding needs an order, and with no capacity to fill only recency gives one.
@@ -75,13 +92,41 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
             || config.refresh_after_write.is_some()
             || rules.need_time()
             || sweep.is_some();
+        let sample_size = match &budget {
+            Some(_) => Some(SampleSize::WithinShare),
+            None => (config.track_sizing == Some(true)).then_some(SampleSize::Full),
+        };
         let store = Store::new(StoreOptions {
+            sizing: sample_size.map(|sample_size| SizingOptions {
+                bound,
+                kind,
+                seed,
+                sample_size,
+            }),
+            most_entries: match (&budget, bound) {
+                (Some(budget), _) => {
+                    budget
+                        .total()
+                        .min(config.budget_ceiling.unwrap_or(u64::MAX))
+                        .max(LEAST_STRIPED_BYTES)
+                        / BYTES_PER_ENTRY
+                }
+                (None, Bound::Entries(entries)) => entries,
+                (None, _) => u64::MAX,
+            },
             policy: (bound != Bound::Unbounded || expires).then_some(PolicyOptions {
                 bound,
                 kind,
                 seed,
+                most_shards: budget.as_ref().map_or(usize::MAX, |_| {
+                    (cores() * MEMBER_SHARDS_PER_CORE).next_power_of_two()
+                }),
             }),
-            initial_capacity: config.initial_capacity.unwrap_or(0),
+            // A member has no room until it is given some.
+            initial_capacity: config
+                .initial_capacity
+                .filter(|_| budget.is_none())
+                .unwrap_or(0),
             layout: Layout {
                 deadlines: is_timed,
                 own_expiries: rules.expiry.is_some()
@@ -91,11 +136,26 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
             },
             lifetimes: Lifetimes::new(&config, options.clock, is_timed),
             rehash: options.rehash,
+            weighs_bytes: budget.is_some(),
             listener: options.listener,
             task,
             sweep_interval: sweep.as_ref().map(|_| Sweep::<K, V>::INTERVAL),
         });
-        let reporter = Reporter::new(&config, queue_stats, coherence.stats_source());
+        let bounds = Bounds {
+            floor: config.budget_floor,
+            ceiling: config.budget_ceiling,
+        };
+        let membership = budget
+            .zip(store.advisor().shared())
+            .map(|(budget, simulation)| {
+                Box::new(Membership::new(budget, bounds, simulation.clone()))
+            });
+        let reporter = Reporter::new(
+            &config,
+            options.in_code,
+            queue_stats,
+            coherence.stats_source(),
+        );
         if reporter.publishes() {
             // The first call starts the task.
             let _ = store.schedule().request(Job::PublishMetrics, Tick::ZERO);
@@ -103,6 +163,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         Self {
             store,
             coherence,
+            membership,
             has_rules: !rules.is_empty() || config.jitter.is_some(),
             rules,
             restore_gate: RestoreGate::default(),
@@ -150,6 +211,9 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         if schedule.earliest() != Tick::NEVER && !schedule.has_running_task() {
             self.maintain_as_writer();
         }
+        if let Some(membership) = self.membership() {
+            membership.after_write();
+        }
     }
 
     #[inline(never)]
@@ -169,6 +233,9 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
     pub(crate) fn catch_up_step(&self, progress: &mut CatchUp) -> bool {
         self.maintenance
             .step(&self.store, &self.coherence, progress)
+            || self
+                .membership()
+                .is_some_and(|membership| !self.store.is_in_callback() && membership.shrink_some())
     }
 
     pub(crate) fn run_maintenance(&self) {

@@ -3,7 +3,7 @@
 //! Those that depend on what is there read the entry, decide with no lock held, and commit only if
 //! the entry is unchanged. Otherwise they decide again.
 
-use super::rules::plain_entry;
+use super::rules::{Basis, plain_entry};
 use super::state::Core;
 use crate::coherence::Change;
 use crate::key::Key;
@@ -58,9 +58,20 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
     /// How a value would be stored now, for a key that has no entry.
     #[cfg(feature = "snapshot")]
     pub(crate) fn new_entry(&self, hash: KeyHash, key: &K, value: &V) -> NewEntry {
-        self.rules
-            .new_entry(&self.store, hash, (key, value), self.seed)
-            .0
+        self.entry_by_rules(hash, key, value).0
+    }
+
+    #[inline]
+    fn entry_by_rules(&self, hash: KeyHash, key: &K, value: &V) -> (NewEntry, Option<Basis>) {
+        let (mut entry, basis) = self
+            .rules
+            .new_entry(&self.store, hash, (key, value), self.seed);
+        if let Some(membership) = self.membership() {
+            let charge = self.store.entry_charge().0 + entry.tags.charge();
+            entry.meta.weight.0 = entry.meta.weight.0.saturating_add(charge);
+            self.make_room(membership, entry.meta.weight);
+        }
+        (entry, basis)
     }
 
     /// The same as `write_then`, with how `value` is to be stored. If users' rules panic, there is no
@@ -74,10 +85,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
     ) -> Result<U, Panic> {
         let mut unused = (Contained::new(value), change);
         loop {
-            let (entry, basis) = contain(|| {
-                self.rules
-                    .new_entry(&self.store, hash, (key, &unused.0), self.seed)
-            })?;
+            let (entry, basis) = contain(|| self.entry_by_rules(hash, key, &unused.0))?;
             let attempt = |txn: &mut EntryTxn<K, V>| {
                 let current = || txn.table().get(hash, key).map(|entry| entry.version());
                 match contain(|| basis.is_none_or(|basis| basis == current())) {
@@ -142,11 +150,8 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
             return;
         }
         let (key, value) = (Contained::new(key), Contained::new(value));
-        let (entry, _) = contain(|| {
-            self.rules
-                .new_entry(&self.store, hash, (&key, &value), self.seed)
-        })
-        .unwrap_or_else(|panic| self.fail_write(hash, &key, panic));
+        let (entry, _) = contain(|| self.entry_by_rules(hash, &key, &value))
+            .unwrap_or_else(|panic| self.fail_write(hash, &key, panic));
         self.store
             .insert(hash, key.into_inner(), value.into_inner(), entry);
         self.after_write();
@@ -297,6 +302,7 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
 
     pub(crate) fn invalidate_tag(&self, tag: &str) {
         self.before_write(Change::Tag(tag));
+        self.store.advisor().remove_tagged(tag);
         for index in self.store.stripe_indices() {
             self.store
                 .edit_stripe(index, |txn| txn.fence_many(Some(tag)));

@@ -8,6 +8,7 @@ use super::hooks::LoadHooks;
 use super::limiter::Limiter;
 use super::options::LoadOptions;
 use super::remote::store::SharedValues;
+use crate::budget::Member;
 use crate::coherence::Coherence;
 use crate::config::{Config, ConfigError};
 use crate::core::{Core, CoreOptions};
@@ -17,7 +18,7 @@ use crate::runtime::{AsyncListener, Maintained, Runtime, Scheduler};
 use crate::stats::AddStats;
 use crate::store::{FlightLatch, FlightState};
 use crate::sync::{AtomicBool, AtomicU64, Ordering};
-use crate::types::{CacheKey, CacheValue, LoadId, Outcome, Tick};
+use crate::types::{CacheKey, CacheValue, LoadId, Outcome, Tick, Weight};
 
 /// This many loads that outlive their callers, with as many still running, are no accident.
 const ABANDONED_LOADS_TO_WARN: u64 = 100;
@@ -95,6 +96,10 @@ impl<K: CacheKey, V: CacheValue> LoadContext<K, V> {
             has_warned: AtomicBool::new(false),
             has_warned_of_no_refresh: AtomicBool::new(false),
         });
+        if let Some(membership) = context.core.membership() {
+            membership.attach(Arc::downgrade(&context) as _);
+            context.core.make_room(membership, Weight(0));
+        }
         if let Some(Services { scheduler, .. }) = &context.services {
             let schedule = context.core.store().schedule();
             scheduler.attach(
@@ -129,6 +134,9 @@ impl<K: CacheKey, V: CacheValue> LoadContext<K, V> {
             listener.iter().for_each(|listener| listener.stop());
         }
         self.core.store().discard_all();
+        self.core
+            .membership()
+            .inspect(|membership| membership.leave());
     }
 }
 
@@ -237,6 +245,20 @@ impl<K, V> LoadContext<K, V> {
                 );
             });
         }
+    }
+}
+
+impl<K: CacheKey, V: CacheValue> Member for LoadContext<K, V> {
+    fn regulate(&self) {
+        self.core.regulate();
+    }
+
+    fn shrink_some(&self) -> bool {
+        self.core.shrink_some()
+    }
+
+    fn memory_used(&self) -> u64 {
+        self.core.store().memory_used()
     }
 }
 

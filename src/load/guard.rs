@@ -314,7 +314,7 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
         }
         // Otherwise only a load that is not ready at once is worth timing.
         let is_timed = core.reporter().metrics().is_some() || self.run_on == RunOn::Thread;
-        let is_timed = is_timed || self.cx.hooks().on_load.is_some();
+        let is_timed = is_timed || self.cx.hooks().on_load.is_some() || core.membership().is_some();
         self.stage = Stage::Running(is_timed.then(|| core.clock().now()));
     }
 
@@ -368,6 +368,9 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
             let core = self.cx.core();
             took = since.map(|since| core.clock().now().since(since).into());
             core.counters().count_load_end(ending.0, took);
+            if let Some((membership, took)) = core.membership().zip(took) {
+                membership.note_load(took);
+            }
             if ending.0.is_some() && self.cause != LoadCause::Miss {
                 core.counters().refresh_failures.bump();
             }

@@ -102,12 +102,10 @@ impl<K: CacheKey, V: CacheValue> Request<K, V> {
         let begun = contain(|| join_or_start(cx, self.hash, key, self.asker));
         if !std::mem::replace(&mut self.is_counted, true) {
             let (counters, role) = (cx.core().counters(), begun.as_ref().map(|(role, _)| role));
-            if matches!(role, Ok(Role::Hit(_))) {
-                &counters.hits
-            } else {
-                &counters.misses
+            match role {
+                Ok(Role::Hit(_)) => _ = counters.hits.bump(),
+                _ => cx.core().store().count_miss(self.hash),
             }
-            .bump();
             counters.joined.add(u64::from(matches!(
                 role,
                 Ok(Role::Follower(_) | Role::Held(_))

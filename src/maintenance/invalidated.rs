@@ -6,11 +6,11 @@ use crate::store::{EntryTxn, Job, Store};
 use crate::types::{CacheKey, CacheValue, Tick};
 use crate::values::RemovalCause;
 
-/// Removes at most `budget` of them, and returns whether more may remain.
+/// Removes at most `allowance` of them, and returns whether more may remain.
 pub(super) fn remove_some<K: CacheKey, V: CacheValue>(
     store: &Store<K, V>,
     coherence: &Coherence<K>,
-    mut budget: usize,
+    mut allowance: usize,
 ) -> bool {
     // Asked first: a removal that begins behind the walk is not ended, and asks for the job again.
     let Some(removal) = coherence.pending_removal() else {
@@ -30,8 +30,8 @@ pub(super) fn remove_some<K: CacheKey, V: CacheValue>(
     };
     for index in store.stripe_indices().filter(|&index| has_any(index)) {
         while store.write_stripe(index, remove_one).is_some() {
-            budget = budget.saturating_sub(1);
-            if budget == 0 {
+            allowance = allowance.saturating_sub(1);
+            if allowance == 0 {
                 merge_freed_memory();
                 return true;
             }

@@ -1,6 +1,6 @@
 //! Adds up what the cache has done, and hands it to whoever is watching.
 
-use crate::config::Config;
+use crate::config::{Config, InCode};
 use crate::stats::{AddStats, Stats};
 use crate::store::Store;
 use crate::sync::Mutex;
@@ -25,10 +25,15 @@ pub(crate) struct Reporter {
 }
 
 impl Reporter {
-    pub(crate) fn new(config: &Config, queue: Option<AddStats>, tier: Option<AddStats>) -> Self {
+    pub(crate) fn new(
+        config: &Config,
+        in_code: InCode,
+        queue: Option<AddStats>,
+        tier: Option<AddStats>,
+    ) -> Self {
         Self {
             records_stats: config.record_stats != Some(false),
-            is_bounded: config.max_capacity.is_some(),
+            is_bounded: config.max_capacity.is_some() || in_code.budget,
             queue,
             tier,
             metrics: config.name.as_deref().and_then(Metrics::new),
@@ -76,6 +81,8 @@ impl Reporter {
             loads: self.metrics().map(Metrics::loads).unwrap_or_default(),
             entries: store.len(),
             weight: store.sum(|table| table.weight()),
+            memory: store.memory_used(),
+            hit_ratios: store.sizing().map(|advice| advice.map(|one| one.hit_ratio)),
             capacity: self.is_bounded.then(|| store.capacity().0),
         }
     }

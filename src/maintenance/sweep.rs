@@ -151,11 +151,11 @@ impl<K: CacheKey, V: CacheValue> Sweep<K, V> {
     fn walk(&self, store: &Store<K, V>, mut cursor: Cursor) -> Option<Cursor> {
         let Collectors { unshared, dead, .. } = &self.collectors;
         let is_unshared = |value: &V| unshared.is_some_and(|unshared| unshared(value));
-        let (mut budget, first) = (BUCKETS_PER_STEP, cursor.stripe);
+        let (mut allowance, first) = (BUCKETS_PER_STEP, cursor.stripe);
         let mut indices = store
             .stripe_indices()
             .filter(|&index| index >= first && (unshared.is_some() || dead.is_some()));
-        while budget > 0 {
+        while allowance > 0 {
             let index = indices.next()?;
             let (stripe, mut unchecked) = (store.stripe(index)?, Vec::new());
             let (table, compactions) = (stripe.table(), stripe.table().compactions());
@@ -164,7 +164,7 @@ impl<K: CacheKey, V: CacheValue> Sweep<K, V> {
             } else {
                 0
             };
-            let end = table.buckets().min(start + budget);
+            let end = table.buckets().min(start + allowance);
             for entry in (start..end).filter_map(|bucket| table.in_bucket(bucket)) {
                 let must_ask = !is_unshared(entry.value());
                 if !must_ask || dead.is_some() {
@@ -177,7 +177,7 @@ impl<K: CacheKey, V: CacheValue> Sweep<K, V> {
                     });
                 }
             }
-            budget -= end.saturating_sub(start);
+            allowance -= end.saturating_sub(start);
             (cursor.stripe, cursor.bucket, cursor.compactions) = match end == table.buckets() {
                 true => (index + 1, 0, 0),
                 false => (index, end, compactions),

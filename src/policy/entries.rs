@@ -4,7 +4,7 @@
 //! weigher never allocates.
 
 use super::epoch::ShortEpoch;
-use super::input::Bound;
+use super::input::{Bound, Tightness};
 use super::lists::{Direction, Item, Lists};
 use super::slab::Slab;
 use crate::types::{Address, KeyHash, Slot, Weight};
@@ -102,6 +102,8 @@ pub(super) struct Entries {
     len: u32,
     /// No slot from this on is in use.
     end: u32,
+    /// No entry weighs more.
+    pub(super) heaviest: Weight,
 }
 
 impl Entries {
@@ -113,6 +115,7 @@ impl Entries {
             queued: 0,
             len: 0,
             end: 0,
+            heaviest: Weight::ONE,
         }
     }
 
@@ -190,6 +193,7 @@ impl Entries {
     pub(super) fn insert(&mut self, slot: Slot, node: Node, weight: Weight, place: Place) {
         if let Some(weights) = &mut self.weights {
             *weights.make(slot.0) = weight;
+            self.heaviest = self.heaviest.max(weight);
         }
         (self.len, self.end) = (self.len + 1, self.end.max(slot.0.saturating_add(1)));
         *self.link(slot, place) = Node { place, ..node };
@@ -266,13 +270,18 @@ impl Entries {
         self.end = self.end.max(to.0.saturating_add(1));
     }
 
-    /// Frees the slots past the last in use, if that is most of them. Says whether it did.
-    pub(super) fn shrink(&mut self) -> bool {
+    pub(super) fn bytes(&self) -> usize {
+        self.nodes.bytes() + self.weights.as_ref().map_or(0, Slab::bytes)
+    }
+
+    /// Frees the slots past the last in use, if that is worth it. Says whether it did.
+    pub(super) fn shrink(&mut self, tightness: Tightness) -> bool {
         let last = (0..self.end)
             .rev()
             .find(|&slot| self.get(Slot(slot)).is_some());
         self.end = last.map_or(0, |slot| slot + 1);
-        let is_worth_it = self.nodes.allocated() / 2 >= self.end as usize;
+        let is_worth_it =
+            tightness == Tightness::Exact || self.nodes.allocated() / 2 >= self.end as usize;
         if is_worth_it {
             self.nodes.truncate(self.end);
             self.weights

@@ -356,10 +356,30 @@ impl Eviction {
         if std::mem::replace(&mut self.total, total) == total {
             return self.set_share(entries, share);
         }
-        if self.is_weighted || total == Weight(0) {
-            self.sort_out_oversize(entries);
-        }
+        self.sort_out_oversize(entries);
         self.start_over(entries, share);
+    }
+
+    /// As `resize`, for a total that moves often and by little, which must not cost what has been learnt.
+    pub(super) fn follow(&mut self, entries: &mut Entries, share: u64, total: Weight) {
+        if !self.is_weighted || self.kind == EvictionPolicy::Lru {
+            return self.resize(entries, share, total);
+        }
+        (self.nominal, self.total) = (share, total);
+        self.sort_out_oversize(entries);
+        self.split.resize(share);
+        if let Some(recency) = self.recency() {
+            recency.resize(share);
+        }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.learner.as_ref().map_or(0, Learner::bytes)
+    }
+
+    /// Whether the policy would hear of a hit on this entry.
+    pub(super) fn wants_hit(&self, node: &Node) -> bool {
+        self.kind != EvictionPolicy::Adaptive || !node.was_hit() || node.used != self.epochs.stamp()
     }
 
     /// Gives back the learner's memory, as far as the entries have gone.
@@ -393,8 +413,13 @@ impl Eviction {
 
     /// Sets apart just the entries that outweigh the capacity, so that none is evicted for them.
     fn sort_out_oversize(&self, entries: &mut Entries) {
+        if entries.heaviest <= self.total && entries.front(Place::Oversize).is_none() {
+            return;
+        }
+        entries.heaviest = Weight::ONE;
         for slot in (0..entries.end()).map(Slot) {
             if let Some(from) = entries.get(slot).map(Node::place) {
+                entries.heaviest = entries.heaviest.max(entries.weight(slot));
                 let to = self.place_for(entries.weight(slot), Place::Window);
                 if (from == Place::Oversize) != (to == Place::Oversize) {
                     entries.move_to(slot, to);

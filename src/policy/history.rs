@@ -68,6 +68,10 @@ impl History {
         self.grain = entries.ilog2().saturating_sub(GRAIN_BITS);
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        self.buckets.bytes()
+    }
+
     /// Notes an eviction, in place of the bucket's oldest record if it is full.
     #[inline(always)]
     pub(super) fn record(&mut self, hash: KeyHash, side: Side, used: ShortEpoch, was_hit: bool) {

@@ -38,3 +38,12 @@ pub(crate) struct Put {
     /// When the entry is to be removed; `Tick::NEVER` sets no timer.
     pub(crate) deadline: Tick,
 }
+
+/// How much unused memory to give back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Tightness {
+    /// Only as much as is not likely to be needed again soon.
+    Roomy,
+    /// All of it, as a budget wants it.
+    Exact,
+}

@@ -116,6 +116,14 @@ impl Learner {
         }
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        self.popularity.bytes()
+            + match &self.strategy {
+                Strategy::Adaptive(adaptive) => size_of::<Adaptive>() + adaptive.history.bytes(),
+                Strategy::HillClimbing(_) => 0,
+            }
+    }
+
     /// Makes room for a cache that turns out to hold more entries.
     pub(super) fn grow(&mut self, full_count: u64) {
         if let (true, Strategy::Adaptive(adaptive)) =

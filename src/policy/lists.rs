@@ -192,6 +192,10 @@ impl<T: Clone + Default, const N: usize> Lists<T, N> {
         self.items.truncate(end);
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        self.items.bytes()
+    }
+
     /// Frees a bounded part of lists that are out of use, and says whether any is left.
     pub(super) fn release_some(&mut self) -> bool {
         self.items.release_some()

@@ -15,6 +15,7 @@ mod history;
 mod input;
 mod learner;
 mod lists;
+mod miniature;
 mod order;
 mod popularity;
 mod recency;
@@ -31,7 +32,8 @@ mod wheel;
 
 pub(crate) use self::epoch::Epoch;
 pub(crate) use self::eviction::LOAN_DIVISOR;
-pub(crate) use self::input::{Bound, Put};
+pub(crate) use self::input::{Bound, Put, Tightness};
+pub(crate) use self::miniature::{Miniature, Stay};
 pub(crate) use self::slot_list::{Occupant, Queue, SlotList};
 pub(crate) use self::split::WindowShare;
 pub(crate) use self::state::Policy;

@@ -58,6 +58,10 @@ impl Popularity {
         self.sketch.prefetch(hash);
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        self.sketch.bytes()
+    }
+
     /// As `count`, for a new entry, which unlike a hit may allocate.
     #[inline]
     pub(super) fn count_new(&mut self, hash: KeyHash, entries: &Entries, full_count: u64) {

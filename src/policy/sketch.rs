@@ -152,6 +152,10 @@ impl Sketch {
         true
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        self.blocks.bytes()
+    }
+
     #[inline]
     pub(super) fn is_growing(&self) -> bool {
         self.built < self.wanted

@@ -101,6 +101,12 @@ impl<T: Clone + Default> Slab<T> {
         }
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        let items: usize = self.chunks.iter().map(|chunk| chunk.len()).sum();
+        (self.head.capacity() + items) * size_of::<T>()
+            + self.chunks.capacity() * size_of::<Box<[T]>>()
+    }
+
     /// Every item that exists, with its index.
     pub(super) fn iter(&self) -> impl Iterator<Item = (u32, &T)> {
         let starts = (Self::HEAD..).step_by(CHUNK);

@@ -3,7 +3,7 @@
 use super::entries::{Entries, Node, Place};
 use super::epoch::Epoch;
 use super::eviction::Eviction;
-use super::input::{Bound, Put};
+use super::input::{Bound, Put, Tightness};
 use super::order;
 use super::popularity::Popularity;
 use super::recency::Recency;
@@ -184,6 +184,25 @@ impl Policy {
         }
     }
 
+    /// The same, for a total that moves often. It keeps all that it has learnt.
+    pub(crate) fn follow(&mut self, share: u64, total: Weight) {
+        if let Some(eviction) = &mut self.eviction {
+            eviction.follow(&mut self.entries, share, total);
+        }
+    }
+
+    /// What it has allocated.
+    pub(crate) fn bytes(&self) -> usize {
+        self.entries.bytes()
+            + self.eviction.as_ref().map_or(0, Eviction::bytes)
+            + self.wheel.as_deref().map_or(0, Wheel::bytes)
+    }
+
+    /// Whether a hit on a slot in use is one that [`Self::apply_hits`] wants.
+    pub(super) fn wants_hit(&self, slot: Slot) -> bool {
+        (self.eviction.as_ref()).is_some_and(|eviction| eviction.wants_hit(self.entries.node(slot)))
+    }
+
     /// Forgets and returns the next entry to evict for size, or `None` once the rest fit.
     #[inline]
     pub(crate) fn evict(&mut self) -> Option<Address> {
@@ -224,8 +243,8 @@ impl Policy {
     }
 
     /// Gives back the memory that its entries no longer need.
-    pub(crate) fn shrink(&mut self) {
-        if self.entries.shrink()
+    pub(crate) fn shrink(&mut self, tightness: Tightness) {
+        if self.entries.shrink(tightness)
             && let Some(wheel) = &mut self.wheel
         {
             wheel.truncate(self.entries.end());
@@ -307,7 +326,7 @@ impl Policy {
     }
 
     #[inline]
-    fn deadline(&self, slot: Slot) -> Tick {
+    pub(super) fn deadline(&self, slot: Slot) -> Tick {
         self.wheel
             .as_ref()
             .map_or(Tick::NEVER, |wheel| wheel.deadline(slot))

@@ -139,7 +139,7 @@ fn relocated_entries_keep_their_order_and_timers_and_free_their_slots() {
     (0..997).for_each(|key| policy.remove(Slot(key)));
     policy.set_timer(Slot(998), Tick(5));
     (0..3).for_each(|slot| policy.relocate(Slot(999 - slot), Slot(slot)));
-    policy.shrink();
+    policy.shrink(crate::policy::Tightness::Roomy);
     assert_eq!(
         (keys(policy.coldest()), policy.entries.end()),
         (vec![2, 1, 0], 3)
@@ -152,7 +152,7 @@ fn a_policy_that_is_nearly_empty_drops_its_sketch() {
     let mut policy = filled(Bound::Entries(1_000), 1_000);
     for (left, keeps_it) in [(200, true), (100, false)] {
         (left..1_000).for_each(|key| policy.remove(Slot(key)));
-        policy.shrink();
+        policy.shrink(crate::policy::Tightness::Roomy);
         assert_eq!(has_sketch(&policy), keeps_it);
     }
 }
@@ -332,7 +332,7 @@ fn disturb(
                 policy.relocate(std::mem::replace(&mut moved.address.slot, slot), slot);
                 model.insert(slot, moved);
             }
-            policy.shrink();
+            policy.shrink(crate::policy::Tightness::Roomy);
         }
         1 => set_capacity(policy, [0, rng.u64(..200), u64::MAX][rng.usize(..3)]),
         2..10 => {

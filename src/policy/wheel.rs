@@ -248,6 +248,10 @@ impl Wheel {
         self.timers.truncate(end);
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        size_of::<Self>() + self.timers.bytes()
+    }
+
     /// Frees a bounded part of a wheel that is out of use, and says whether any is left.
     pub(super) fn release_some(&mut self) -> bool {
         self.timers.release_some()

@@ -114,8 +114,8 @@ impl<'a, K: CacheKey, V: CacheValue> Import<'a, K, V> {
             Contained::new(saved.key),
             Contained::new(saved.value),
         );
-        let room = Weight(core.store().capacity().0.saturating_sub(self.weight.0));
-        if room == Weight(0) && core.rules().weigher.is_none() {
+        let room = || Weight(core.store().capacity().0.saturating_sub(self.weight.0));
+        if room() == Weight(0) && core.rules().weigher.is_none() {
             return Err(Halt::Full);
         }
         let mut entry = core.new_entry(hash, &key, &value);
@@ -135,7 +135,7 @@ impl<'a, K: CacheKey, V: CacheValue> Import<'a, K, V> {
             .unheard_since(Tick(now.0.saturating_sub(elapsed.0)), hash);
         entry.meta.deadlines.end_by(entry.validity.limit());
         let has_expired = age.remaining == Some(Nanos(0)) || !entry.meta.deadlines.is_live(now);
-        if has_expired || (core.store().is_ranked() && weight > room) {
+        if has_expired || (core.store().is_ranked() && weight > room()) {
             return Ok(());
         }
         let marked = saved

@@ -12,7 +12,7 @@ use super::stripe_txn::StripeTxn;
 use super::table::{Bucket, EntryRef, NewEntry, Removed};
 use crate::coherence::Validity;
 use crate::panics::contain;
-use crate::policy::{Precision, Put, Timer};
+use crate::policy::{Precision, Put, Tightness, Timer};
 use crate::types::{Address, CacheKey, CacheValue, EntryMeta, KeyHash, Nanos, Tick, Weight};
 use crate::values::RemovalCause;
 
@@ -111,12 +111,11 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
     /// Stores a value if its key has no entry. It fences nothing.
     #[cfg(feature = "redis")]
     pub(crate) fn put_if_vacant(&mut self, hash: KeyHash, key: K, value: V, entry: NewEntry) {
-        let (table, rehash) = (&mut *self.txn.stripe.table, &self.txn.store.rehash);
         match contain(|| {
-            table
+            self.table()
                 .get(hash, &key)
                 .is_none()
-                .then(|| table.reserve_one(rehash))
+                .then(|| self.reserve_one())
         }) {
             Ok(Some(())) => self.put_at(None, hash, key, value, entry),
             _ => self.discard((key, value)),
@@ -133,6 +132,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
         value: V,
         entry: NewEntry,
     ) {
+        self.store.sample_put(hash, &entry);
         let (meta, now) = (entry.meta, entry.now);
         if meta.weight > self.store.capacity() {
             return self.refuse(bucket, key, value, now);
@@ -163,6 +163,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
         let Some((slot, bucket)) = old.map(|old| (old.slot(), old.bucket())) else {
             return self.put_at(bucket, hash, key, value, entry);
         };
+        self.store.sample_put(hash, &entry);
         self.stripe.table.renew(bucket, &entry);
         self.discard((key, value));
         if let Some(put) = self.schedule_for_put(Address { slot, hash }, &entry.meta, entry.now)
@@ -182,8 +183,9 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
         entry: NewEntry,
         queue: crate::policy::Queue,
     ) {
-        let (meta, now, rehash) = (entry.meta, entry.now, &self.store.rehash);
-        if let Err(panic) = contain(|| self.txn.stripe.table.reserve_one(rehash)) {
+        self.store.sample_put(hash, &entry);
+        let (meta, now) = (entry.meta, entry.now);
+        if let Err(panic) = contain(|| self.reserve_one()) {
             self.discard((key, value));
             panic.resume();
         }
@@ -235,6 +237,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
     /// Fences a key and removes its entry.
     pub(crate) fn invalidate(&mut self, hash: KeyHash, is: impl Fn(&K) -> bool, now: Tick) {
         self.fence(hash, &is);
+        self.store.advisor.remove(hash);
         if let Some(bucket) = self.table().find(hash, is).map(|entry| entry.bucket()) {
             self.remove(bucket, RemovalCause::Explicit, now);
         }
@@ -242,6 +245,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
 
     /// The same, for an entry whose key the caller does not have.
     pub(crate) fn invalidate_at(&mut self, at: Address, now: Tick) {
+        self.store.advisor.remove(at.hash);
         let bucket = self.table().at(at).map(|entry| entry.bucket());
         if let Some(removed) = bucket.and_then(|bucket| self.unlink(bucket)) {
             let fenced = contain(|| self.fence(at.hash, |key| *key == removed.key));
@@ -259,6 +263,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
         now: Tick,
     ) -> Option<V> {
         self.fence(hash, &is);
+        self.store.advisor.remove(hash);
         let entry = self.table().find(hash, is)?;
         let (bucket, is_served) = (entry.bucket(), is_served(&entry));
         let mut notice = Notice::of(self.unlink(bucket)?, RemovalCause::Explicit, now);
@@ -287,6 +292,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
         let table = &mut *self.stripe.table;
         if let Some(bucket) = table.at(at).filter(is_dead).map(|entry| entry.bucket()) {
             self.stripe.flights.note_eviction(at.hash);
+            self.store.advisor.remove(at.hash);
             self.remove(bucket, RemovalCause::Collected, now);
         }
     }
@@ -323,21 +329,31 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> EntryTxn<'a, 'd, K, V> {
     #[inline]
     pub(super) fn compact_if_sparse(&mut self) {
         if self.table().is_sparse() {
-            self.compact();
+            self.compact(Tightness::Roomy);
         }
     }
 
+    /// Gives back all the memory that its entries do not need, and says whether it could.
+    pub(super) fn trim(&mut self) -> bool {
+        self.compact(Tightness::Exact);
+        !self.table().is_loose()
+    }
+
     #[cold]
-    fn compact(&mut self) {
+    fn compact(&mut self, tightness: Tightness) {
         if self.store.shards.is_pinned() {
             let later = self.store.lifetimes.clock().now() + COMPACT_DELAY;
             return self.deferred.request(Job::Compact, later);
         }
         let (store, shard) = (self.txn.store, &mut self.shard);
-        (self.txn.stripe.table).compact(&store.rehash, store.stripes.reserved(), |from, to| {
+        let reserved = match tightness {
+            Tightness::Roomy => store.stripes.reserved(),
+            Tightness::Exact => 0,
+        };
+        (self.txn.stripe.table).compact(&store.rehash, reserved, |from, to| {
             shard.iter_mut().for_each(|shard| shard.relocate(from, to));
         });
-        shard.iter_mut().for_each(|shard| shard.shrink());
+        shard.iter_mut().for_each(|shard| shard.shrink(tightness));
         self.follow_up.may_reshard = true;
     }
 

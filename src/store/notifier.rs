@@ -101,6 +101,10 @@ impl<K, V> Notifier<K, V> {
         contain(|| self.locals.get_or(make)).unwrap_or_else(|_| self.locals.get_or(make))
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        self.locals.iter().map(size_of_val).sum()
+    }
+
     pub(super) fn counters(&self) -> impl Iterator<Item = &Counters> {
         self.locals.iter().map(|local| &local.counters)
     }

@@ -65,6 +65,11 @@ impl<T> Readers<T> {
         }
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        let made = self.rows.iter().filter_map(OnceLock::get);
+        size_of_val(&*self.rows) + made.map(|row| size_of_val(&**row)).sum::<usize>()
+    }
+
     /// Gives a thread its slots, so that no later read has to allocate them.
     pub(super) fn register(&self) -> ReaderRow {
         let row = self.registered.fetch_add(1, Ordering::Relaxed) as usize % self.rows.len();

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::table::{Removed, RetiredTable};
+use super::table::{Footprint, Removed, RetiredTable};
 use crate::policy::Policy;
 use crate::sync::{AtomicBool, Mutex, Ordering};
 use crate::types::Tick;
@@ -65,6 +65,13 @@ impl<K, V> Retired<K, V> {
             return None;
         }
         Some(take(Piece::Memory))
+    }
+
+    pub(super) fn footprint(&self) -> Footprint {
+        let contents = self.contents.lock();
+        let mut total = Footprint::of(contents.policies.iter().map(Policy::bytes).sum());
+        (contents.tables.iter()).for_each(|(table, _)| total += table.footprint());
+        total
     }
 
     /// Drops it all, with no notices.

@@ -10,10 +10,11 @@ use super::shards::{PolicyOptions, Shards};
 use super::stripe::Stripe;
 use super::stripes::{Rehash, Stripes};
 use super::table::{EntryRef, Layout, Stamp, Table};
-use crate::policy::{Bound, Precision};
+use crate::policy::Precision;
+use crate::sizing::{Advisor, SizingOptions};
 use crate::stats::Counters;
 use crate::sync::RwLockReadGuard;
-use crate::types::{KeyHash, Nanos, Slot, Weight};
+use crate::types::{Address, KeyHash, Nanos, Slot, Weight};
 
 /// Hits that record nothing still age the policy, so a thread reports in this often.
 const HITS_BETWEEN_REPORTS: u64 = 1_024;
@@ -24,8 +25,13 @@ const HITS_BETWEEN_SHARD_REPORTS: u64 = 4 * HITS_BETWEEN_REPORTS;
 pub(crate) struct StoreOptions<K, V> {
     /// `None` if no entry is ever evicted or expires.
     pub(crate) policy: Option<PolicyOptions>,
+    pub(crate) sizing: Option<SizingOptions>,
+    /// How many entries it may come to hold, which sets the number of stripes.
+    pub(crate) most_entries: u64,
     pub(crate) initial_capacity: usize,
     pub(crate) layout: Layout,
+    /// Whether a weight is what an entry points to, plus its charges.
+    pub(crate) weighs_bytes: bool,
     pub(crate) lifetimes: Lifetimes,
     pub(crate) rehash: Rehash<K>,
     pub(crate) listener: Option<Listener<K, V>>,
@@ -36,10 +42,12 @@ pub(crate) struct StoreOptions<K, V> {
 
 pub(crate) struct Store<K, V> {
     pub(super) stripes: Stripes<K, V>,
+    pub(super) advisor: Advisor,
     pub(super) shards: Shards,
     pub(super) notifier: Notifier<K, V>,
     pub(super) lifetimes: Lifetimes,
     pub(super) rehash: Rehash<K>,
+    pub(super) weighs_bytes: bool,
     pub(super) sweep_interval: Option<Nanos>,
     pub(super) retired: Retired<K, V>,
     pub(super) schedule: Schedule,
@@ -54,11 +62,11 @@ pub(super) enum AfterHit {
 
 impl<K, V> Store<K, V> {
     pub(crate) fn new(options: StoreOptions<K, V>) -> Self {
-        let most_entries = match options.policy.map(|policy| policy.bound) {
-            Some(Bound::Entries(entries)) => entries,
-            _ => u64::MAX,
-        };
-        let stripes = Stripes::new(most_entries, options.initial_capacity, options.layout);
+        let stripes = Stripes::new(
+            options.most_entries,
+            options.initial_capacity,
+            options.layout,
+        );
         // A manual clock is a test's, which expects all that is due to happen at each advance.
         let precision = match options.lifetimes.clock().is_manual() {
             true => Precision::Exact,
@@ -67,9 +75,11 @@ impl<K, V> Store<K, V> {
         Self {
             shards: Shards::new(options.policy, stripes.count()),
             stripes,
+            advisor: Advisor::new(options.sizing),
             notifier: Notifier::new(options.listener),
             lifetimes: options.lifetimes,
             rehash: options.rehash,
+            weighs_bytes: options.weighs_bytes,
             sweep_interval: options.sweep_interval,
             retired: Retired::new(),
             schedule: Schedule::new(options.task, precision),
@@ -189,14 +199,22 @@ impl<K, V> Store<K, V> {
                     .hits
                     .bump()
                     .is_multiple_of(HITS_BETWEEN_REPORTS)
-                    && self.shards.has_recorded(stripe, entry.stamp());
-                let rare = (!is_routine)
-                    .then(|| self.record_hit(local, stripe, entry.stamp(), entry.slot()));
+                    && self.shards.has_recorded(stripe, entry.stamp())
+                    && !self.advisor.samples(hash);
+                let rare = (!is_routine).then(|| {
+                    (
+                        self.record_hit(local, stripe, entry.stamp(), entry.slot()),
+                        entry.slot(),
+                    )
+                });
                 Some((take(&entry), found, rare))
             },
         )?;
-        let is_marked = rare.is_some_and(|(after, is_marked)| {
+        let is_marked = rare.is_some_and(|((after, is_marked), slot)| {
             self.after_hit(local, after);
+            if self.advisor.samples(hash) {
+                self.sample_hit(Address { slot, hash });
+            }
             is_marked
         });
         Some((taken, found, is_marked))

@@ -2,7 +2,7 @@
 
 use super::loads::{Backoffs, Flights, WriteQueues};
 use super::read_biased::ReadBiased;
-use super::table::Table;
+use super::table::{Footprint, Table};
 
 /// Outside the store it can only be read. A transaction is the way to change it.
 #[repr(C)] // The table's header shares a cache line with the lock word.
@@ -14,6 +14,12 @@ pub(crate) struct Stripe<K, V> {
 }
 
 impl<K, V> Stripe<K, V> {
+    pub(super) fn footprint(&self) -> Footprint {
+        let mut total = self.table.footprint();
+        total += Footprint::of(self.flights.bytes() + self.backoffs.bytes());
+        total
+    }
+
     #[inline]
     pub(crate) fn table(&self) -> &Table<K, V> {
         &self.table

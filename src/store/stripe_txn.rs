@@ -205,7 +205,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> StripeTxn<'a, 'd, K, V> {
                 .find(hash, |other| *other == key)
                 .map(|entry| entry.bucket());
             if bucket.is_none() {
-                table.reserve_one(&self.store.rehash);
+                self.reserve_one();
             }
             bucket
         });
@@ -215,6 +215,18 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> StripeTxn<'a, 'd, K, V> {
                 self.discard((key, value));
                 panic.resume()
             }
+        }
+    }
+
+    /// Makes room for one more entry. Tables double at about the same time, so a budget must hear of each.
+    #[inline]
+    pub(super) fn reserve_one(&mut self) {
+        if self.stripe.table.reserve_one(&self.store.rehash) {
+            self.deferred
+                .local()
+                .counters
+                .bytes_since_asking
+                .add(u64::MAX);
         }
     }
 

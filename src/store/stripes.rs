@@ -62,6 +62,16 @@ impl<K, V> Stripes<K, V> {
         self.locks.len()
     }
 
+    pub(super) fn layout(&self) -> Layout {
+        self.layout
+    }
+
+    /// What they take when empty. Each has a second table, for when it is biased.
+    pub(super) fn bytes(&self) -> usize {
+        let each = size_of::<CachePadded<RwLock<Stripe<K, V>>>>() + size_of::<Table<K, V>>();
+        size_of_val(&*self.locks) + self.readers.bytes() + self.indices().count() * each
+    }
+
     pub(super) fn reserved(&self) -> usize {
         self.reserved
     }

@@ -106,6 +106,7 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
             && (txn.table().at_bucket(bucket))
                 .is_some_and(|old| StripeTxn::is_like_a_hit(&old, &entry.meta))
         {
+            self.sample_put(hash, &entry);
             txn.replace(bucket, key, value, &entry);
             let after = txn.record_hit(bucket);
             drop(txn);
@@ -147,19 +148,24 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
     /// evicting, or by borrowing capacity that another shard must then evict for.
     #[inline(never)]
     fn fit_share(&self, stripe: usize, fit: Fit) {
-        loop {
-            let now = self.lifetimes.now();
-            match self.write_stripe(stripe, |txn| txn.evict_one(now, fit)) {
-                Excess::None => return,
-                Excess::Evict => {}
-                Excess::TakeSpare => self.shards.take_spare(stripe),
-                Excess::Borrow => {
-                    if let Some(lender) = self.shards.borrow(stripe) {
-                        self.fit_share(lender, Fit::Loan);
-                    }
+        while self.fit_step(stripe, fit) {}
+    }
+
+    /// One step of that. Says whether more may be needed.
+    #[inline]
+    pub(super) fn fit_step(&self, stripe: usize, fit: Fit) -> bool {
+        let now = self.lifetimes.now();
+        match self.write_stripe(stripe, |txn| txn.evict_one(now, fit)) {
+            Excess::None => return false,
+            Excess::Evict => {}
+            Excess::TakeSpare => self.shards.take_spare(stripe),
+            Excess::Borrow => {
+                if let Some(lender) = self.shards.borrow(stripe) {
+                    self.fit_share(lender, Fit::Loan);
                 }
             }
         }
+        true
     }
 
     #[cold]
@@ -172,6 +178,7 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
     /// Takes a new capacity. [`Self::fit_capacity`] must follow, once the caller holds no lock.
     pub(crate) fn set_capacity(&self, capacity: u64) {
         self.shards.resize(capacity);
+        self.advisor.follow(self, None);
     }
 
     pub(crate) fn fit_capacity(&self) {
@@ -181,6 +188,7 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
 
     /// Empties the cache in one instant, and leaves what it held to be reclaimed.
     pub(crate) fn clear(&self) {
+        self.advisor.clear();
         let (now, mut deferred) = (self.lifetimes.now(), self.deferred());
         let mut shards = self.shards.lock_all();
         let mut stripes = Vec::new();
@@ -224,14 +232,14 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
         }
     }
 
-    /// Removes entries whose time has come, within the cost of `budget` removals, beginning at the shard
+    /// Removes entries whose time has come, within the cost of `allowance` removals, beginning at the shard
     /// `first`. Returns when the next is due, or the shard to go on from.
     pub(crate) fn expire(
         &self,
         now: Tick,
         precision: Precision,
         first: usize,
-        mut budget: usize,
+        mut allowance: usize,
     ) -> Result<Tick, usize> {
         let (mut next, mut count) = (Tick::NEVER, self.shards.count());
         let mut visited = 0;
@@ -245,7 +253,7 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
                     TimerSearch::Unfinished => TIMER_STEPS as usize / STEPS_PER_REMOVAL,
                     TimerSearch::Removed | TimerSearch::NoneDue => 1,
                 };
-                budget = budget.checked_sub(cost).ok_or(shard)?;
+                allowance = allowance.checked_sub(cost).ok_or(shard)?;
             }
             // Entries may have moved to a shard that has been visited.
             if count != self.shards.count() {
@@ -255,8 +263,8 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
         Ok(next)
     }
 
-    /// Takes spent back-off records out of at most `budget` stripes. Returns when it is next due.
-    pub(crate) fn purge_backoffs(&self, now: Tick, mut budget: usize) -> Tick {
+    /// Takes spent back-off records out of at most `allowance` stripes. Returns when it is next due.
+    pub(crate) fn purge_backoffs(&self, now: Tick, mut allowance: usize) -> Tick {
         let due = |index| {
             self.stripe(index)
                 .map_or(Tick::NEVER, |stripe| stripe.backoffs.due())
@@ -264,10 +272,10 @@ impl<K: CacheKey, V: CacheValue> Store<K, V> {
         let mut next = Tick::NEVER;
         for index in self.stripes.indices() {
             if due(index) <= now {
-                let Some(left) = budget.checked_sub(1) else {
+                let Some(left) = allowance.checked_sub(1) else {
                     return now;
                 };
-                budget = left;
+                allowance = left;
                 self.edit_stripe(index, |txn| txn.purge_backoffs(now));
             }
             next = next.min(due(index));

@@ -27,6 +27,7 @@ pub(crate) enum Size {
     HitBuffer,
     Shard,
     Slice,
+    BudgetStep,
 }
 
 impl Size {

@@ -7,13 +7,16 @@ use crate::stats::Stats;
 pub(crate) type ByOutcome<T> = [T; 5];
 
 /// A cache's state at one moment.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Report {
     pub(crate) stats: Stats,
     pub(crate) loads: ByOutcome<u64>,
     pub(crate) entries: u64,
     pub(crate) weight: u64,
     pub(crate) capacity: Option<u64>,
+    pub(crate) memory: u64,
+    /// At a quarter, half, once, twice and four times the capacity.
+    pub(crate) hit_ratios: Option<[f64; 5]>,
 }
 
 /// How a loader call ended: with no error, or with one of this kind.

@@ -130,6 +130,23 @@ fn all() -> Vec<Series> {
             |report| if_any(report.capacity.map(|capacity| capacity as f64)),
         ),
         gauge(
+            "cortado_memory_bytes",
+            "Bytes that the cache has allocated; under a budget, its values' too.",
+            |report| one(report.memory as f64),
+        ),
+        gauge(
+            "cortado_sizing_hit_ratio",
+            "The recent hit ratio at each multiple of the capacity, with track_sizing or a budget.",
+            |report| {
+                by(
+                    "scale",
+                    ["0.25", "0.5", "1", "2", "4"]
+                        .into_iter()
+                        .zip(report.hit_ratios.into_iter().flatten()),
+                )
+            },
+        ),
+        gauge(
             "cortado_loads_running",
             "Loads now at the origin.",
             |report| one(report.stats.loads_running as f64),

@@ -133,6 +133,17 @@ impl From<Vec<String>> for Tags {
 }
 
 impl Tags {
+    /// What they have allocated.
+    pub(crate) fn bytes(&self) -> usize {
+        size_of_val(&*self.0) + self.0.iter().map(String::capacity).sum::<usize>()
+    }
+
+    /// What a budget charges for them: that, and their usual part of a stripe's index.
+    pub(crate) fn charge(&self) -> u64 {
+        const INDEX_BYTES_PER_TAG: usize = 64;
+        (self.bytes() + self.0.len() * INDEX_BYTES_PER_TAG) as u64
+    }
+
     pub(crate) fn contains(&self, tag: &str) -> bool {
         self.iter().any(|own| own == tag)
     }

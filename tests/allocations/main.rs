@@ -1,5 +1,6 @@
 //! Counts this thread's allocations. The allocator is global, so this is its own binary.
 
+mod budget;
 #[path = "../behaviour/cores.rs"]
 mod cores;
 mod memory;

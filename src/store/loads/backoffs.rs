@@ -97,6 +97,10 @@ impl<K> Default for Backoffs<K> {
 }
 
 impl<K> Backoffs<K> {
+    pub(crate) fn bytes(&self) -> usize {
+        self.records.allocation_size()
+    }
+
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.records.is_empty()

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use hashbrown::HashTable;
 
 use super::flight::{Flight, Leader};
+use crate::store::table::tree_bytes;
 use crate::types::{FlightId, KeyHash, LoadId, RunOn};
 
 /// A burst of loads may leave a large table behind. One this small is worth keeping.
@@ -27,6 +28,10 @@ impl<K, V> Default for Flights<K, V> {
 }
 
 impl<K, V> Flights<K, V> {
+    pub(crate) fn bytes(&self) -> usize {
+        self.open.allocation_size() + tree_bytes::<FlightId, Flight<K, V>>(self.fenced.len())
+    }
+
     pub(crate) fn get(&self, id: FlightId) -> Option<&Flight<K, V>> {
         let open = self.open.find(id.hash.0, |flight| flight.id() == id);
         open.or_else(|| self.fenced.get(&id))

@@ -1,6 +1,6 @@
 //! The eviction policies of one cache, and the one capacity that they share.
 //!
-//! # The budget
+//! # Their shares
 //!
 //! Each shard has a *share* of the capacity, and the shares always add up to all of it. A shard that
 //! holds less than its share has *spare* capacity, and says so in a set of bits, unless that is a
@@ -50,11 +50,11 @@
 //! | | the open batch | **every miss** | with `batch_loads` |
 //! | | the graph of waits | the whole process | if a loader calls a cache |
 
-mod budget;
 mod hit_buffer;
 mod reshard;
 mod set;
 mod shard;
+mod shares;
 
 pub(crate) use self::set::PolicyOptions;
 pub(super) use self::set::{Excess, Fit, PinnedSlots, ShardGuard, Shards};

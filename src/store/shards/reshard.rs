@@ -24,6 +24,33 @@ impl Shards {
         }
     }
 
+    /// As `resize`, for a capacity that moves often: shares keep their proportions, and policies what
+    /// they have learnt.
+    pub(crate) fn follow(&self, capacity: u64) {
+        let mut all = self.lock_all();
+        let (mut old_left, mut left) = (u128::from(self.capacity().0), u128::from(capacity));
+        self.set_capacity(capacity);
+        let is_first = old_left == 0;
+        for shard in &mut all {
+            let (old, equal) = (
+                u128::from(shard.policy.share()),
+                self.equal_share(shard.numbering),
+            );
+            let share = if is_first {
+                equal
+            } else {
+                (left * old / old_left.max(1)) as u64
+            };
+            (old_left, left) = (
+                old_left.saturating_sub(old),
+                left.saturating_sub(share.into()),
+            );
+            shard.policy.follow(equal, self.capacity());
+            shard.policy.set_share(share);
+            (shard.resize_excess, shard.has_freed) = (shard.policy.excess(), true);
+        }
+    }
+
     /// Makes the number of shards suit the contents. If it returns true, the capacity has been
     /// divided anew, and each shard must be made to fit its share.
     pub(crate) fn reshard(&self) -> bool {

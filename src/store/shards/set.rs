@@ -24,6 +24,8 @@ pub(crate) struct PolicyOptions {
     pub(crate) bound: Bound,
     pub(crate) kind: EvictionPolicy,
     pub(crate) seed: u64,
+    /// A power of two. It never has more than one for each stripe.
+    pub(crate) most_shards: usize,
 }
 
 /// Which hits the policy hears of.
@@ -83,6 +85,7 @@ impl Shards {
             bound: Bound::Unbounded,
             kind: EvictionPolicy::Adaptive,
             seed: 0,
+            most_shards: 0,
         });
         let (recording, most) = match (options.bound, options.kind) {
             (Bound::Unbounded, _) => (Recording::Nothing, policy.map_or(0, |_| stripes)),
@@ -96,7 +99,9 @@ impl Shards {
             capacity: AtomicU64::new(options.bound.capacity()),
             recording,
             stripes,
-            cells: (0..most).map(|_| OnceLock::new()).collect(),
+            cells: (0..most.min(options.most_shards))
+                .map(|_| OnceLock::new())
+                .collect(),
             options,
             pins: AtomicU64::new(0),
             epochs: CachePadded::new(std::array::from_fn(|_| Stamp::default())),
@@ -143,7 +148,9 @@ impl Shards {
 
     /// An equal part of the capacity, as a new policy.
     pub(super) fn new_shard(&self, numbering: Numbering) -> Shard {
-        let PolicyOptions { bound, kind, seed } = self.options;
+        let PolicyOptions {
+            bound, kind, seed, ..
+        } = self.options;
         let (share, seed) = (
             self.equal_share(numbering),
             seed.wrapping_add(numbering.index as u64),
@@ -251,6 +258,17 @@ impl Shards {
         (self.lock(stripe)).map_or(Tick::NEVER, |shard| shard.policy.next_deadline(precision))
     }
 
+    pub(crate) fn is_over_share(&self, stripe: usize) -> bool {
+        self.lock(stripe)
+            .is_some_and(|shard| shard.policy.is_over_share())
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        let made = self.cells.iter().filter_map(OnceLock::get);
+        let each = made.map(|cell| size_of_val(&**cell) + cell.shard.lock().policy.bytes());
+        size_of_val(&*self.cells) + each.sum::<usize>()
+    }
+
     /// Keeps every entry in its slot and shard until the result is dropped.
     pub(crate) fn pin(&self) -> PinnedSlots<'_> {
         self.pins.fetch_add(1, Ordering::SeqCst);
@@ -263,7 +281,7 @@ impl Shards {
         self.pins.load(Ordering::SeqCst) > 0
     }
 
-    /// Checks each policy and the budget, and lists the entries.
+    /// Checks each policy and the shares, and lists the entries.
     pub(crate) fn audit(&self, all: &[ShardGuard<'_>]) -> Result<Vec<Put>, String> {
         let shares: u128 = all
             .iter()

@@ -2,7 +2,9 @@
 //!
 //! The policy knows entries by *local* slots, which leave those bits out and so are dense.
 
-use crate::policy::{Epoch, Occupant, Policy, Precision, Put, Queue, SlotList, Timer, WindowShare};
+use crate::policy::{
+    Epoch, Occupant, Policy, Precision, Put, Queue, SlotList, Tightness, Timer, WindowShare,
+};
 use crate::types::{Address, KeyHash, Slot, Tick};
 
 /// Which shard of how many.
@@ -146,8 +148,8 @@ impl Shard {
     }
 
     /// Gives back memory, after a stripe's compaction.
-    pub(crate) fn shrink(&mut self) {
-        self.policy.shrink();
+    pub(crate) fn shrink(&mut self, tightness: Tightness) {
+        self.policy.shrink(tightness);
     }
 
     pub(crate) fn hottest(&self) -> impl Iterator<Item = Address> {

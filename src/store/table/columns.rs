@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::footprint::Footprint;
 use super::slots::Slots;
 use super::tag_index::TagIndex;
 use crate::coherence::Validity;
@@ -63,6 +64,46 @@ impl<K> Columns<K> {
     /// The total weight, in a cache with a weigher.
     pub(super) fn total_weight(&self) -> Option<u128> {
         self.layout.weights.then_some(self.total_weight)
+    }
+
+    pub(super) fn footprint(&self) -> Footprint {
+        fn bytes<T>(column: &Vec<T>) -> usize {
+            column.capacity() * size_of::<T>()
+        }
+        let entries = self.slots.in_use();
+        let columns = bytes(&self.deadlines)
+            + bytes(&self.own_expiries)
+            + bytes(&self.weights)
+            + bytes(&self.shared_keys)
+            + bytes(&self.validities);
+        let shared_keys = entries * usize::from(self.layout.shared_keys) * Self::SHARED_KEY_BYTES;
+        let mut total = Footprint {
+            entries: entries as u64,
+            weight: self.total_weight.try_into().unwrap_or(u64::MAX),
+            ..Footprint::of(columns + shared_keys + self.slots.bytes())
+        };
+        self.tags.iter().for_each(|tags| total += tags.footprint());
+        total
+    }
+
+    /// A key and its `Arc`'s two counts.
+    const SHARED_KEY_BYTES: usize = size_of::<(usize, usize, K)>();
+
+    pub(super) fn bytes_per_row(layout: Layout) -> usize {
+        let cells = [
+            (layout.deadlines, size_of::<StoredDeadlines>()),
+            (layout.own_expiries, size_of::<AtomicU64>()),
+            (layout.weights, size_of::<Weight>()),
+            (
+                layout.shared_keys,
+                size_of::<usize>() + Self::SHARED_KEY_BYTES,
+            ),
+            (layout.validities, size_of::<Validity>()),
+        ];
+        cells
+            .iter()
+            .map(|&(has, bytes)| usize::from(has) * bytes)
+            .sum()
     }
 
     pub(super) fn tags(&self) -> Option<&TagIndex> {

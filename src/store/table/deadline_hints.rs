@@ -17,6 +17,10 @@ impl DeadlineHints {
         Self(vec![0; buckets].into())
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        size_of_val(&*self.0)
+    }
+
     /// Whether the bucket's entry is live, not due for refresh, and has no deadline to move.
     #[inline]
     pub(super) fn is_clear(&self, bucket: usize, now: Tick) -> bool {

@@ -8,6 +8,7 @@ use hashbrown::HashTable;
 
 use super::columns::{Columns, Layout};
 use super::deadline_hints::DeadlineHints;
+use super::footprint::Footprint;
 use super::record::{Bucket, EntryRef, NewEntry, Record, Removed, RetiredTable};
 use super::slots::{Position, Slots};
 use super::stamp::Stamp;
@@ -22,6 +23,12 @@ use crate::types::{Address, EntryMeta, KeyHash, Slot, Tick};
 const SPARSE_DIVISOR: usize = 3;
 /// A table that has held fewer entries is not worth compacting.
 const MIN_ROWS_TO_COMPACT: usize = Size::SparseRows.or(32);
+/// For a budget, a table is worth trimming once this fraction of its rows is vacant, and a few more.
+const LOOSE_DIVISOR: usize = 32;
+const LOOSE_MARGIN: usize = 2;
+/// What the policy keeps of an entry: its node and weight, and its part of the sketch and history.
+const POLICY_BYTES: usize = 52;
+const TIMER_BYTES: usize = 16;
 
 #[repr(C)] // What a hit needs comes first.
 pub(crate) struct Table<K, V> {
@@ -62,6 +69,34 @@ impl<K, V> Table<K, V> {
 
     pub(crate) fn weight(&self) -> u128 {
         self.columns.total_weight().unwrap_or(self.len() as u128)
+    }
+
+    pub(crate) fn footprint(&self) -> Footprint {
+        let mut total = self.columns.footprint();
+        total += Footprint {
+            is_loose: self.is_loose(),
+            ..Footprint::of(self.records.allocation_size() + self.hints.bytes())
+        };
+        total
+    }
+
+    /// What an entry takes on average, here and in the policy. Tables are about four sevenths full.
+    pub(crate) fn bytes_per_entry(layout: Layout) -> usize {
+        let is_timed = usize::from(layout.deadlines);
+        let bucket = size_of::<Record<K, V>>() + 1 + is_timed * size_of::<u32>();
+        bucket * 7 / 4 + Columns::<K>::bytes_per_row(layout) + POLICY_BYTES + is_timed * TIMER_BYTES
+    }
+
+    /// Whether a compaction with no room reserved would free much. It is false after one.
+    pub(crate) fn is_loose(&self) -> bool {
+        let (len, rows, buckets) = (self.len(), self.columns.slots.rows(), self.buckets());
+        let fits_half = buckets >= 32 && Self::room_for(len) <= buckets / 16 * 7;
+        fits_half || rows - len > rows / LOOSE_DIVISOR + LOOSE_MARGIN
+    }
+
+    /// Enough that a rebuilt table is not full again at once.
+    fn room_for(len: usize) -> usize {
+        len + len / 8 + 1
     }
 
     pub(crate) fn buckets(&self) -> usize {
@@ -181,23 +216,27 @@ impl<K, V> Table<K, V> {
         let columns = Columns::new(self.columns.slots.successor(), self.columns.layout);
         let old = std::mem::replace(self, Self::with_columns(columns, self.compactions));
         RetiredTable {
+            bytes: old.records.allocation_size(),
             records: old.records.into_iter(),
             columns: old.columns,
         }
     }
 
-    /// Makes room for one more entry, if it has none.
+    /// Makes room for one more entry, if it has none, and says whether that took a rebuild.
     ///
     /// Under churn the table fills with the tombstones of removals, and would then double though it
     /// holds no more. They also lengthen each search for an absent key. So once they fill an eighth
     /// of the buckets it is rebuilt, at the same size unless its contents need more.
     #[inline]
-    pub(crate) fn reserve_one(&mut self, rehash: &dyn Fn(&K) -> KeyHash) {
+    pub(crate) fn reserve_one(&mut self, rehash: &dyn Fn(&K) -> KeyHash) -> bool {
         // With no tombstones, the capacity is seven eighths of the buckets.
         let (capacity, buckets) = (self.records.capacity(), self.buckets());
-        if self.len() == capacity || capacity < buckets / 4 * 3 {
-            self.rebuild(self.hashes(rehash), buckets / 8 * 7, |_, _, _| {});
+        let is_due = self.len() == capacity || capacity < buckets / 4 * 3;
+        if is_due {
+            let room = Self::room_for(self.len()).max(buckets / 8 * 7);
+            self.rebuild(self.hashes(rehash), room, |_, _, _| {});
         }
+        is_due
     }
 
     #[inline]
@@ -220,14 +259,20 @@ impl<K, V> Table<K, V> {
             return;
         };
         let mut vacant = self.columns.slots.compact();
-        self.rebuild(hashes, reserved, |columns, record, hash| {
-            if columns.slots.row(record.slot) >= columns.slots.rows()
-                && let Some(slot) = vacant.pop()
-            {
-                columns.relocate(record.slot, Address { slot, hash });
-                relocate(std::mem::replace(&mut record.slot, slot), slot);
-            }
-        });
+        // A table that is nearly full must not double here.
+        let room = Self::room_for(self.len()).min(self.buckets() / 8 * 7);
+        self.rebuild(
+            hashes,
+            room.max(self.len()).max(reserved),
+            |columns, record, hash| {
+                if columns.slots.row(record.slot) >= columns.slots.rows()
+                    && let Some(slot) = vacant.pop()
+                {
+                    columns.relocate(record.slot, Address { slot, hash });
+                    relocate(std::mem::replace(&mut record.slot, slot), slot);
+                }
+            },
+        );
         self.columns.shrink();
         self.compactions += 1;
     }
@@ -244,10 +289,9 @@ impl<K, V> Table<K, V> {
     fn rebuild(
         &mut self,
         hashes: Vec<KeyHash>,
-        least_room: usize,
+        room: usize,
         mut visit: impl FnMut(&mut Columns<K>, &mut Record<K, V>, KeyHash),
     ) {
-        let room = least_room.max(self.len() + self.len() / 8 + 1);
         let old = std::mem::replace(&mut self.records, HashTable::with_capacity(room));
         for (mut record, hash) in old.into_iter().zip(hashes) {
             visit(&mut self.columns, &mut record, hash);

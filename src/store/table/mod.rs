@@ -3,6 +3,7 @@
 mod columns;
 mod deadline_hints;
 mod entries;
+mod footprint;
 #[cfg(feature = "redis")]
 mod invalidated;
 mod record;
@@ -12,6 +13,7 @@ mod tag_index;
 
 pub(crate) use self::columns::Layout;
 pub(crate) use self::entries::Table;
+pub(crate) use self::footprint::{Footprint, tree_bytes};
 pub(crate) use self::record::{Bucket, EntryRef, NewEntry, Version};
 pub(super) use self::record::{Removed, RetiredTable};
 pub(super) use self::slots::Position;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use hashbrown::hash_table;
 
 use super::columns::Columns;
+use super::footprint::Footprint;
 use super::slots::Generation;
 use super::stamp::Stamp;
 use crate::coherence::Validity;
@@ -183,7 +184,20 @@ pub(crate) struct Removed<K, V> {
 /// What a cleared table held, to be given out an entry at a time.
 pub(crate) struct RetiredTable<K, V> {
     pub(super) records: hash_table::IntoIter<Record<K, V>>,
+    /// What the records' buckets take, until the last has gone.
+    pub(super) bytes: usize,
     pub(super) columns: Columns<K>,
+}
+
+impl<K, V> RetiredTable<K, V> {
+    pub(crate) fn footprint(&self) -> Footprint {
+        let mut total = self.columns.footprint();
+        total += Footprint::of(self.bytes);
+        Footprint {
+            entries: self.records.len() as u64,
+            ..total
+        }
+    }
 }
 
 impl<K, V> Iterator for RetiredTable<K, V> {

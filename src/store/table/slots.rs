@@ -97,6 +97,10 @@ impl Slots {
         self.used as usize
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        self.free.capacity() * size_of::<(Slot, Generation)>()
+    }
+
     pub(super) fn in_use(&self) -> usize {
         self.rows() - self.free.len()
     }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::footprint::{Footprint, tree_bytes};
 #[cfg(feature = "redis")]
 use super::invalidated::Invalidated;
 #[cfg(feature = "redis")]
@@ -13,6 +14,9 @@ use crate::types::{Address, KeyHash, Slot, Tags};
 pub(super) struct TagIndex {
     members: BTreeMap<String, BTreeMap<Slot, KeyHash>>,
     tags: BTreeMap<Slot, Tags>,
+    /// What the keys and values of those two have allocated.
+    bytes: usize,
+    charges: u64,
     #[cfg(feature = "redis")]
     invalidated: Invalidated,
 }
@@ -20,19 +24,35 @@ pub(super) struct TagIndex {
 impl TagIndex {
     pub(super) fn add(&mut self, Address { slot, hash }: Address, tags: Tags) {
         for tag in tags.iter() {
-            match self.members.get_mut(tag) {
-                Some(members) => _ = members.insert(slot, hash),
-                None => _ = (self.members).insert(tag.to_owned(), BTreeMap::from([(slot, hash)])),
-            }
+            let members = match self.members.get_mut(tag) {
+                Some(members) => members,
+                None => self.members.entry(tag.to_owned()).or_default(),
+            };
+            self.bytes -= list_bytes(tag, members);
+            members.insert(slot, hash);
+            self.bytes += list_bytes(tag, members);
         }
+        self.bytes += tags.bytes();
+        self.charges += tags.charge();
         self.tags.insert(slot, tags);
+    }
+
+    pub(super) fn footprint(&self) -> Footprint {
+        let trees = tree_bytes::<String, BTreeMap<Slot, KeyHash>>(self.members.len())
+            + tree_bytes::<Slot, Tags>(self.tags.len());
+        Footprint {
+            tag_charges: self.charges,
+            ..Footprint::of(size_of::<Self>() + trees + self.bytes)
+        }
     }
 
     pub(super) fn remove(&mut self, slot: Slot) -> Tags {
         let tags = self.tags.remove(&slot).unwrap_or_default();
         for tag in tags.iter() {
             if let Some(members) = self.members.get_mut(tag) {
+                self.bytes -= list_bytes(tag, members);
                 members.remove(&slot);
+                self.bytes += list_bytes(tag, members);
                 if members.is_empty() {
                     self.members.remove(tag);
                 }
@@ -40,6 +60,8 @@ impl TagIndex {
             #[cfg(feature = "redis")]
             self.invalidated.remove(slot, tag);
         }
+        self.bytes -= tags.bytes();
+        self.charges -= tags.charge();
         tags
     }
 
@@ -84,6 +106,14 @@ impl TagIndex {
     }
 }
 
+/// An empty list is about to go, or has just come.
+fn list_bytes(tag: &str, members: &BTreeMap<Slot, KeyHash>) -> usize {
+    match members.len() {
+        0 => 0,
+        len => tag.len() + tree_bytes::<Slot, KeyHash>(len),
+    }
+}
+
 #[cfg(feature = "redis")]
 impl TagIndex {
     /// How many members a tag has, apart from those that it has already invalidated.
@@ -93,6 +123,8 @@ impl TagIndex {
 
     pub(super) fn invalidate(&mut self, tag: &str, now: Tick) {
         if let Some((tag, members)) = self.members.remove_entry(tag) {
+            // It is on its way out.
+            self.bytes -= list_bytes(&tag, &members);
             self.invalidated.add(tag, members, now);
         }
     }

@@ -13,6 +13,7 @@
 
 #![cfg(test)]
 
+mod budget;
 mod dropped;
 mod explore;
 mod failures;
