@@ -132,7 +132,7 @@ step_catalog_postgres_fleet() {
 
 declare -A MEMBER_URLS MEMBER_PIDS
 
-# member_start NAME ARGUMENT...: starts a catalog, and waits until it has reached Redis.
+# member_start NAME ARGUMENT...: starts a catalog, and waits until it has reached Redis or its feed.
 member_start() {
     local SERVICE_LOG=$SCRATCH/member-$1
     service_start "${@:2}"

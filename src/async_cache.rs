@@ -318,6 +318,31 @@ where
         settle::flush(&self.context, IfDown::Wait).await
     }
 
+    /// Waits until the cache has applied every change that its feed's source committed before the call.
+    /// With no feed it returns at once. Needs the feature `feed`.
+    ///
+    /// If some entries may have missed a change for good, it clears the cache. Those are entries from
+    /// before a gap or the feed's first answer, or from a snapshot, that are still within their grace.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let users = cortado::AsyncCache::<i64, String>::builder().max_capacity(10).build()?;
+    /// // Commit a transaction, here or anywhere, and then:
+    /// users.catch_up().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Unavailable`](crate::ErrorKind::Unavailable), with the cause, after
+    /// [`feed_catch_up_timeout`](Builder::feed_catch_up_timeout). A cache on a Redis tier gets it at
+    /// once, as other instances may be holding invalidations back.
+    #[cfg(feature = "feed")]
+    pub async fn catch_up(&self) -> Result<(), Error> {
+        settle::catch_up(&self.context).await
+    }
+
     /// Waits for the loads, refreshes, writes, maintenance and removal notices begun before the call.
     ///
     /// A loader that awaits this waits for itself, until its

@@ -68,6 +68,8 @@
 //! | `snapshot` | `Cache::save` and `Cache::restore`, for warm restarts |
 //! | `redis` | the `redis` module: one coherent cache across many instances |
 //! | `redis-tls` | the same over TLS |
+//! | `feed` | the `feed` module: a cache follows any source of invalidations |
+//! | `postgres` | the `postgres` module: a feed of what Postgres has committed |
 //! | `serde` | [`Config`] reads from and writes to TOML, JSON, YAML and their like |
 
 #![forbid(unsafe_code)]
@@ -89,6 +91,10 @@ mod error;
 mod expiry;
 #[cfg(any(feature = "opentelemetry", feature = "prometheus"))]
 mod exporters;
+#[cfg(feature = "feed")]
+pub mod feed;
+#[cfg(feature = "feed")]
+mod feed_stats;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod hasher;
@@ -103,6 +109,8 @@ mod lookup;
 mod maintenance;
 mod panics;
 mod policy;
+#[cfg(feature = "postgres")]
+pub mod postgres;
 mod prefetch;
 #[cfg(feature = "redis")]
 pub mod redis;
@@ -139,6 +147,9 @@ pub use self::exporters::ExportError;
 pub use self::exporters::opentelemetry;
 #[cfg(feature = "prometheus")]
 pub use self::exporters::prometheus;
+#[cfg(feature = "feed")]
+#[doc(no_inline)]
+pub use self::feed::Feed;
 pub use self::hasher::DefaultHashBuilder;
 pub use self::invalidations::Invalidations;
 pub use self::key::Key;

@@ -61,6 +61,9 @@ pub struct Stats {
     /// How the Redis tier stands, if the cache has one. It is kept even if the rest is not.
     #[cfg(feature = "redis")]
     pub tier: Option<crate::tier_stats::TierStats>,
+    /// How the feed stands, if the cache follows one. It is kept even if the rest is not.
+    #[cfg(feature = "feed")]
+    pub feed: Option<crate::feed_stats::FeedStats>,
 }
 
 impl Stats {

@@ -1,7 +1,4 @@
 //! How long a caller waits, as a multiple of the least that it could.
-//!
-//! Each pair takes turns in short rounds, since a shared machine's speed drifts, and the ratio is
-//! the median of the rounds' ratios.
 
 use std::hint::black_box;
 use std::time::Instant;
@@ -9,6 +6,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use tokio::sync::mpsc;
 
+use crate::common::rounds::{Rounds, median, micros_since};
 use crate::rig::{Instance, Rig, builder, ensure_no_loads, share, value};
 
 const ROUNDS: u64 = 101;
@@ -17,30 +15,6 @@ const HITS_PER_ROUND: u64 = 50_000;
 const CALLS_PER_ROUND: u64 = 100;
 /// Above one, for the readers' polls.
 const MAX_TRIPS: f64 = 1.05;
-
-/// Each round's time for the tier and for its baseline, in microseconds.
-#[derive(Default)]
-struct Rounds(Vec<(f64, f64)>);
-
-impl Rounds {
-    fn print(&self, work: &str, baseline: &str, target: f64) {
-        let of = |pick: fn(&(f64, f64)) -> f64| median(self.0.iter().map(pick).collect());
-        let (ours, theirs, ratio) = (of(|it| it.0), of(|it| it.1), of(|it| it.0 / it.1));
-        let verdict = if ratio <= target { "met" } else { "MISSED" };
-        println!(
-            "| {work} | {ours:.3} | {baseline} | {theirs:.3} | {ratio:.2} | {target}, {verdict} |"
-        );
-    }
-}
-
-fn median(mut samples: Vec<f64>) -> f64 {
-    samples.sort_by(f64::total_cmp);
-    samples[samples.len() / 2]
-}
-
-fn micros_since(start: Instant) -> f64 {
-    start.elapsed().as_secs_f64() * 1e6
-}
 
 pub async fn report() -> Result<()> {
     println!("\n| Work | µs | Baseline | µs | Ratio | Target |");

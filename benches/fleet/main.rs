@@ -15,7 +15,7 @@ mod memory;
 mod rig;
 mod stalls;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 const PARTS: [&str; 7] = [
     "latency", "cpu", "memory", "bursts", "flood", "idle", "stalls",
@@ -27,14 +27,7 @@ async fn main() -> Result<()> {
     if !common::benchmarking() {
         return Ok(());
     }
-    let chosen = Vec::from_iter(std::env::args().skip(1).filter(|word| word != "--bench"));
-    for part in &chosen {
-        ensure!(
-            PARTS.contains(&part.as_str()),
-            "{part:?} is not one of {PARTS:?}"
-        );
-    }
-    let runs = |part: &str| chosen.is_empty() || chosen.iter().any(|word| word == part);
+    let runs = common::chosen(&PARTS)?;
     if runs("latency") {
         latency::report().await?;
     }

@@ -140,6 +140,20 @@ impl Database {
         &self.id
     }
 
+    /// The name of the table of products.
+    pub fn table(&self) -> &str {
+        &self.table
+    }
+
+    /// Has Postgres log each changed SKU, for the caches of these names.
+    pub async fn watch(&self, products: &str, offers: &str) -> sqlx::Result<()> {
+        for (table, cache) in [(&self.table, products), (&self.offers, offers)] {
+            let watch = query("SELECT cortado_watch($1::regclass, $2, 'sku')::text".to_owned());
+            watch.bind(table).bind(cache).execute(&self.pool).await?;
+        }
+        Ok(())
+    }
+
     /// Adds a product and an offer for each SKU, at a price of its own. Rows that are there stay.
     pub async fn seed(&self, skus: &[String]) -> Result<()> {
         let mut transaction = self.pool.begin().await?;

@@ -7,16 +7,17 @@
 use anyhow::Result;
 use cortado::{Config, redis::Tier};
 
-use crate::{database::Database, service::Caches, settings::Settings};
+use crate::{
+    database::Database,
+    service::Caches,
+    settings::{Settings, merged},
+};
 
 const DEFAULT_NAMESPACE: &str = "catalog";
 
 /// The products' tier, if they have a `redis_url`. Adds the namespace to `settings`, as a last layer.
 pub fn join(settings: &mut Settings, database: &Database) -> Result<Option<Tier>> {
-    let mut config = Config::default();
-    for layer in &settings.products {
-        config.overlay(layer);
-    }
+    let config = merged(&settings.products);
     if config.redis_url.is_none() {
         return Ok(None);
     }

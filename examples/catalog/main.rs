@@ -8,6 +8,7 @@ mod driver;
 mod exchange;
 mod failure;
 mod fleet;
+mod follow;
 mod freshness;
 mod http;
 mod ledger;
@@ -31,7 +32,6 @@ mod workload;
 use std::{pin::pin, process::ExitCode, sync::Arc};
 
 use anyhow::Result;
-use clap::Parser;
 use cortado::Clock;
 
 use crate::{
@@ -39,7 +39,7 @@ use crate::{
     http::Server,
     monitor::Monitor,
     options::Options,
-    service::{Caches, Catalog},
+    service::{Caches, Catalog, Sources},
     settings::Settings,
     upstream::Upstream,
     workload::Workload,
@@ -47,7 +47,7 @@ use crate::{
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    match run(&Options::parse()).await {
+    match run(&Options::read()).await {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("catalog: {}", report::one_line(error));
@@ -72,7 +72,9 @@ async fn run(options: &Options) -> Result<()> {
     });
     let work = async {
         let tier = fleet::join(&mut settings, &database)?;
-        let caches = Caches::new(&settings, tier, upstream.clone(), Clock::default())?;
+        let changes = follow::start(options, &settings, &database).await?;
+        let sources = Sources { tier, changes };
+        let caches = Caches::new(&settings, sources, upstream.clone(), Clock::default())?;
         let catalog = Catalog {
             database: database.clone(),
             upstream,
@@ -151,6 +153,7 @@ async fn serve(
         restart::restore(caches, path);
     }
     fleet::announce(&caches.products.config(), options.shared_table);
+    let database = catalog.database.clone();
     let router = catalog.router().merge(monitor.router(caches));
     let server = Server::start(router, options.port).await?;
     let product = server.url("products", &workload.skus[0]);
@@ -159,6 +162,10 @@ async fn serve(
     println!("  curl -X PUT --json '{{\"price_cents\": 499}}' {product}");
     println!("  curl {}", server.url("offers", &workload.skus[0]));
     println!("  curl {}", server.url("rates", "EUR"));
+    if options.follow {
+        let table = database.table();
+        println!("  psql URL -c 'UPDATE {table} SET price_cents = price_cents + 1'");
+    }
     println!("  curl {server}/stats");
     println!("  curl {server}/metrics");
 

@@ -10,7 +10,7 @@ const OTHER_TRAFFIC: [&str; 8] = [
     "requests",
     "connections",
     "min_hit_ratio",
-    "serve",
+    "serving",
     "port",
     "snapshot",
     "shared_table",
@@ -18,15 +18,19 @@ const OTHER_TRAFFIC: [&str; 8] = [
 
 /// A product catalog that drives HTTP traffic at itself, without and then with its caches.
 #[derive(clap::Parser)]
-#[command(name = "catalog")]
+#[command(name = "catalog", group = clap::ArgGroup::new("serving").args(["serve", "follow"]).multiple(true))]
 pub struct Options {
     /// Use postgres://... or sqlite:FILE in place of a temporary file. The run creates two tables, and drops them.
     #[arg(long, value_name = "URL")]
     pub database_url: Option<String>,
 
     /// With --serve: use the table that all instances on this database share, and keep it.
-    #[arg(long, requires_all = ["database_url", "serve"])]
+    #[arg(long, requires_all = ["database_url", "serving"])]
     pub shared_table: bool,
+
+    /// Have Postgres invalidate products and offers, whoever changes them. It implies --serve and --shared-table.
+    #[arg(long, requires = "database_url", conflicts_with = "redis_url")]
+    pub follow: bool,
 
     /// Share products and their invalidations through this Redis, with instances on the same table.
     #[arg(long, value_name = "URL")]
@@ -45,15 +49,15 @@ pub struct Options {
     pub capacity: Option<u64>,
 
     /// How much traffic to generate. Each PUT adds the GET that checks it.
-    #[arg(long, value_name = "N", default_value = "50000", conflicts_with_all = ["trace", "serve"])]
+    #[arg(long, value_name = "N", default_value = "50000", conflicts_with_all = ["trace", "serving"])]
     pub requests: NonZeroUsize,
 
     /// Requests in flight [default: 16, or 1 for a trace, which keeps its order].
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..), conflicts_with = "serve")]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..), conflicts_with = "serving")]
     connections: Option<u16>,
 
     /// Fail if the hit ratio is below this.
-    #[arg(long, value_name = "PERCENT", value_parser = percent, conflicts_with = "serve")]
+    #[arg(long, value_name = "PERCENT", value_parser = percent, conflicts_with = "serving")]
     pub min_hit_ratio: Option<f64>,
 
     /// Take the database down mid-run, and print what callers got in each second.
@@ -73,15 +77,22 @@ pub struct Options {
     pub serve: bool,
 
     /// The loopback port for --serve; 0 picks a free one.
-    #[arg(long, default_value_t = 3_000, requires = "serve")]
+    #[arg(long, default_value_t = 3_000, requires = "serving")]
     pub port: u16,
 
     /// With --serve: restore the products from this file, and save them to it on SIGTERM or Ctrl-C.
-    #[arg(long, value_name = "FILE", requires = "serve")]
+    #[arg(long, value_name = "FILE", requires = "serving")]
     pub snapshot: Option<PathBuf>,
 }
 
 impl Options {
+    pub fn read() -> Self {
+        let mut options: Self = clap::Parser::parse();
+        options.serve |= options.follow;
+        options.shared_table |= options.follow;
+        options
+    }
+
     pub fn connections(&self) -> usize {
         match (self.connections, &self.trace) {
             (Some(connections), _) => connections.into(),

@@ -15,6 +15,8 @@ use axum::{
 use cortado::{
     AsyncCache, AsyncLoadingCache, Budget, Builder, Clock, ConfigError, Invalidations, Op, Stats,
     TryError,
+    feed::FeedStats,
+    postgres::Changes,
     redis::{Tier, TierStats},
 };
 use get_size2::GetSize;
@@ -40,10 +42,17 @@ pub struct Caches {
     pub rates: AsyncLoadingCache<String, Quote>,
 }
 
+/// Where products and offers hear of others' writes. They can have one, or neither.
+#[derive(Default)]
+pub struct Sources {
+    pub tier: Option<Tier>,
+    pub changes: Option<Changes>,
+}
+
 impl Caches {
     pub fn new(
         settings: &Settings,
-        tier: Option<Tier>,
+        sources: Sources,
         upstream: Arc<Upstream>,
         clock: Clock,
     ) -> Result<Self, ConfigError> {
@@ -61,8 +70,13 @@ impl Caches {
             })
             .clock(clock.clone());
         // This is all that a fleet takes. The handlers are the same.
-        let (products, offers) = match tier {
+        let (products, offers) = match sources.tier {
             Some(tier) => (products.redis_shared(tier.clone()), offers.redis(tier)),
+            None => (products, offers),
+        };
+        // And this is all that following the database takes.
+        let (products, offers) = match &sources.changes {
+            Some(changes) => (products.follow(changes), offers.follow(changes)),
             None => (products, offers),
         };
         // Revalidating half way through `max-age` means that no reader of a busy rate waits.
@@ -231,6 +245,7 @@ async fn get_stats(State(catalog): Shared) -> Reply<Value> {
             "evictions": stats.evictions,
             "stale_answers": stats.stale_answers,
             "tier": stats.tier.map(tier_counts),
+            "feed": stats.feed.map(feed_counts),
         })
     };
     found(catalog.caches.as_ref().map(|caches| {
@@ -253,6 +268,18 @@ fn tier_counts(tier: TierStats) -> Value {
         "invalidations_queued": tier.invalidations_queued,
         "gaps": tier.gaps,
         "errors": tier.errors,
+    })
+}
+
+fn feed_counts(feed: FeedStats) -> Value {
+    json!({
+        "state": format!("{:?}", feed.state),
+        "fault": feed.fault.map(|fault| format!("{fault:?}")),
+        "lag_seconds": feed.lag.as_secs_f64(),
+        "invalidations": feed.invalidations,
+        "clears": feed.clears,
+        "gaps": feed.gaps,
+        "errors": feed.errors,
     })
 }
 

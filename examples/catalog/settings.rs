@@ -90,6 +90,13 @@ impl Settings {
     }
 }
 
+/// What a cache's layers come to.
+pub fn merged(layers: &[Config]) -> Config {
+    let mut config = Config::default();
+    layers.iter().for_each(|layer| config.overlay(layer));
+    config
+}
+
 fn read_text(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
     let mut file = File::open(path)?.take(MAX_FILE_BYTES + 1);

@@ -28,7 +28,8 @@ where
         } = self;
         let in_code = hooks.in_code(handle);
         config.validate(in_code)?;
-        let tier = hooks.join.map(|join| join(&config)).transpose()?;
+        let join = hooks.join.or(hooks.feeds.pop());
+        let tier = join.map(|join| join(&config)).transpose()?;
         let (has_own_clock, clock) = (hooks.clock.is_some(), hooks.clock.unwrap_or_default());
         let services = (handle != Handle::Sync).then(|| {
             let scheduler = Scheduler::new(hooks.runtime, clock.clone());

@@ -16,7 +16,7 @@ use crate::store::{Listener, Receipt};
 use crate::types::{CacheKey, CacheValue};
 use crate::values::RemovalCause;
 
-/// Joins a tier, once the cache's options are known.
+/// Joins a tier or a feed, once the cache's options are known.
 type JoinTier<K, V> =
     Box<dyn FnOnce(&Config) -> Result<TierParts<K, V>, ConfigError> + Send + Sync>;
 
@@ -29,6 +29,9 @@ pub(super) struct Hooks<K, V> {
     pub(super) collectors: Collectors<K, V>,
     pub(super) loads: LoadHooks<K>,
     pub(super) join: Option<JoinTier<K, V>>,
+    /// More than one is an error, which `build` reports.
+    pub(super) feeds: Vec<JoinTier<K, V>>,
+    pub(super) follows_postgres: bool,
 }
 
 impl<K, V> Default for Hooks<K, V> {
@@ -42,6 +45,8 @@ impl<K, V> Default for Hooks<K, V> {
             collectors: Collectors::default(),
             loads: LoadHooks::default(),
             join: None,
+            feeds: Vec::new(),
+            follows_postgres: false,
         }
     }
 }
@@ -56,6 +61,8 @@ impl<K, V> Hooks<K, V> {
             budget: self.budget.is_some(),
             not_found: self.rules.is_not_found.is_some(),
             tier: self.join.is_some(),
+            feeds: self.feeds.len(),
+            postgres: self.follows_postgres,
             handle,
         }
     }

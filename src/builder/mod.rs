@@ -3,6 +3,8 @@
 mod around_loads;
 mod assemble;
 mod entries;
+#[cfg(feature = "feed")]
+mod feed;
 mod hooks;
 mod listeners;
 mod loads;

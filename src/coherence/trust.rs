@@ -1,4 +1,4 @@
-//! How long an entry may be served while other instances' invalidations could be going unheard.
+//! How long an entry may be served while invalidations from elsewhere could be going unheard.
 //!
 //! An entry is trusted for a *grace* from the later of two moments: when its load began, and when
 //! the cache was last *synced*, that is, knew that it had applied every invalidation. Readers check
@@ -9,6 +9,7 @@
 //! Meanwhile `safe_until` is zero, so every hit looks at its entry's validity.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
@@ -16,11 +17,15 @@ use super::change::{Change, IfDown};
 use crate::stats::{AddStats, Stats};
 use crate::sync::{AtomicU64, Mutex, Ordering};
 use crate::types::{KeyHash, Nanos, Slot, Tick};
+#[cfg(feature = "feed")]
+use {super::doubts::Doubts, crate::error::Error};
 
+/// Longer than a failover, and short enough to bound the harm of an invalidation that is missed.
+pub(crate) const DEFAULT_GRACE: Duration = Duration::from_secs(30);
 /// The most by which an entry's grace is shortened.
 const SPREAD: f64 = 0.5;
 
-/// The other instances of a cache.
+/// Where a cache's invalidations come from: its other instances, or a feed.
 pub(crate) trait Peers<K>: Send + Sync {
     /// Queues a change. It neither waits nor panics.
     fn publish(&self, change: Change<'_, K>);
@@ -28,6 +33,15 @@ pub(crate) trait Peers<K>: Send + Sync {
     /// whether it does. `None` means that it already has. The future needs tokio's timers.
     fn flush(&self, if_down: IfDown) -> Option<BoxFuture<'static, bool>>;
     fn add_to(&self, stats: &mut Stats);
+    /// Waits until every change made before the call is applied. The future needs tokio's timers.
+    #[cfg(feature = "feed")]
+    fn catch_up(self: Arc<Self>) -> BoxFuture<'static, Result<(), Error>> {
+        Box::pin(async {
+            Err(Error::unavailable(
+                "catch_up needs a feed, and this cache has a Redis tier",
+            ))
+        })
+    }
 }
 
 /// Why an entry is trusted.
@@ -75,6 +89,8 @@ pub(crate) struct Coherence<K> {
     grace: Nanos,
     salt: u64,
     peers: Option<Arc<dyn Peers<K>>>,
+    #[cfg(feature = "feed")]
+    doubts: Doubts,
 }
 
 impl<K> Coherence<K> {
@@ -91,6 +107,8 @@ impl<K> Coherence<K> {
             grace,
             salt,
             peers,
+            #[cfg(feature = "feed")]
+            doubts: Doubts::default(),
         }
     }
 
@@ -107,6 +125,16 @@ impl<K> Coherence<K> {
 
     pub(crate) fn flush(&self, if_down: IfDown) -> Option<BoxFuture<'static, bool>> {
         self.peers.as_ref()?.flush(if_down)
+    }
+
+    #[cfg(feature = "feed")]
+    pub(crate) fn catch_up(&self) -> Option<BoxFuture<'static, Result<(), Error>>> {
+        self.peers.clone().map(Peers::catch_up)
+    }
+
+    #[cfg(feature = "feed")]
+    pub(crate) fn doubts(&self) -> &Doubts {
+        &self.doubts
     }
 
     pub(crate) fn stats_source(&self) -> Option<AddStats>
@@ -142,7 +170,14 @@ impl<K> Coherence<K> {
     /// The validity of an entry whose invalidations have gone unheard since `start`.
     #[cfg(feature = "snapshot")]
     pub(crate) fn unheard_since(&self, start: Tick, entry: KeyHash) -> Validity {
-        Validity::Until(self.grace_from(start, entry))
+        self.doubt(self.grace_from(start, entry))
+    }
+
+    /// The validity of an entry that may have missed an invalidation, and so ends at `deadline`.
+    pub(crate) fn doubt(&self, deadline: Tick) -> Validity {
+        #[cfg(feature = "feed")]
+        self.doubts.raise(deadline);
+        Validity::Until(deadline)
     }
 
     /// The end of a grace that begins at `start`. `entry` picks its share.

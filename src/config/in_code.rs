@@ -11,6 +11,10 @@ pub(crate) struct InCode {
     /// `expire_not_found_after` was called, so the cache can tell which values are `None`.
     pub(crate) not_found: bool,
     pub(crate) tier: bool,
+    /// How many feeds it was told to follow.
+    pub(crate) feeds: usize,
+    /// One of them is Postgres's.
+    pub(crate) postgres: bool,
     pub(crate) handle: Handle,
 }
 

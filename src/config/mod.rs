@@ -20,3 +20,7 @@ pub(crate) use self::amount::Amount;
 pub use self::error::ConfigError;
 pub(crate) use self::in_code::{Handle, InCode};
 pub use self::options::Config;
+#[cfg(any(feature = "redis", feature = "postgres"))]
+pub(crate) use self::settings::Group;
+#[cfg(feature = "postgres")]
+pub(crate) use self::value::shown;

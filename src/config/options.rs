@@ -97,6 +97,24 @@ pub struct Config {
     pub redis_max_log_size: Option<usize>,
     /// The name that every server's certificate must have.
     pub redis_tls_server_name: Option<String>,
+    /// The longest that an entry is served while its cache's feed could be going unheard. Code must
+    /// give the cache the feed.
+    pub feed_grace: Option<Duration>,
+    /// How long `catch_up` waits for the feed.
+    pub feed_catch_up_timeout: Option<Duration>,
+    /// The database whose changes are followed. Each `postgres_` option is for `Changes`, and means
+    /// what its builder's method of the rest of the name does.
+    ///
+    /// `Debug` leaves the URL out, as it may hold a password. Serializing does not.
+    pub postgres_url: Option<String>,
+    /// How often the log of changes is read.
+    pub postgres_poll_interval: Option<Duration>,
+    /// How long one call of Postgres may take.
+    pub postgres_call_timeout: Option<Duration>,
+    /// How long the log keeps a change.
+    pub postgres_retention: Option<Duration>,
+    /// The most changes that one poll gives a cache, before it clears the cache instead.
+    pub postgres_max_changes: Option<u32>,
     pub(super) source: Provenance,
 }
 

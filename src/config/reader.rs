@@ -113,6 +113,8 @@ impl Reader {
             | "failure_backoff_min"
             | "batch_max_wait"
             | "redis_grace"
+            | "feed_grace"
+            | "postgres_retention"
             | "redis_max_lease_wait"
                 if same_word(text, "never") =>
             {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::options::DEFAULT_LOAD_TIMEOUT;
-use super::settings::{SETTINGS, Setting};
+use super::settings::{Group, SETTINGS};
 use super::value::shown;
 use super::{Config, ConfigError, Handle, InCode};
 use crate::types::Nanos;
@@ -19,7 +19,8 @@ impl Config {
         }
         self.check_lifetimes(code, &mut problems);
         self.check_loads(&mut problems);
-        self.check_tier(code, &mut problems);
+        self.check_groups(code, &mut problems);
+        self.check_source(code, &mut problems);
         self.verdict(problems)
     }
 
@@ -148,34 +149,72 @@ impl Config {
         }
     }
 
-    fn check_tier(&self, code: InCode, problems: &mut Vec<String>) {
-        if !code.tier {
-            let is_given = |setting: &&Setting| setting.is_of_tier() && (setting.is_set)(self);
-            let given = SETTINGS.iter().find(is_given);
-            return problems.extend(given.filter(|_| code.handle > Handle::Sync).map(|setting| {
-                format!(
-                    "{} can only be tuned here: switch the tier on in code, \
-                     with redis or redis_shared",
-                    setting.key
-                )
-            }));
+    fn check_groups(&self, code: InCode, problems: &mut Vec<String>) {
+        for (group, is_on, how) in [
+            (
+                Group::Redis,
+                code.tier,
+                "switch the tier on in code, with redis or redis_shared",
+            ),
+            (
+                Group::Feed,
+                code.feeds > 0,
+                "give the cache a feed in code, with follow",
+            ),
+            (
+                Group::Postgres,
+                code.postgres,
+                "have the cache follow a postgres::Changes in code",
+            ),
+        ] {
+            // A `Cache` has been told that it needs another handle.
+            if !is_on
+                && code.handle > Handle::Sync
+                && let Some(key) = self.keys_unlike(&Config::default(), group).first()
+            {
+                problems.push(format!("{key} can only be tuned here: {how}"));
+            }
         }
+    }
+
+    /// Checks what a source of invalidations needs.
+    fn check_source(&self, code: InCode, problems: &mut Vec<String>) {
+        let (source, name_is_for) = match (code.tier, code.feeds) {
+            (false, 0) => return,
+            (true, 0) => ("a Redis tier", "the instances of a cache find each other"),
+            (false, 1) => ("follow", "the feed's changes find their cache"),
+            (true, _) => {
+                return problems.push(
+                    "follow conflicts with a Redis tier: a cache has one source of invalidations"
+                        .to_owned(),
+                );
+            }
+            (false, _) => {
+                return problems.push(
+                    "follow was called twice: a cache has one source of invalidations".to_owned(),
+                );
+            }
+        };
         if self.name.as_deref().is_none_or(str::is_empty) {
-            problems.push(
-                "a Redis tier needs a name, by which the instances of a cache find each other"
-                    .to_owned(),
-            );
+            problems.push(format!("{source} needs a name, by which {name_is_for}"));
         }
         let is_endless = |lifetime: Duration| Nanos::from(lifetime) == Nanos::FOREVER;
         if !code.expire_after && !code.expiry && self.expire_after_write.is_none_or(is_endless) {
-            problems.push(
-                "a Redis tier needs a finite lifetime, in case an invalidation is lost: \
+            problems.push(format!(
+                "{source} needs a finite lifetime, in case an invalidation is lost: \
                  set expire_after_write"
-                    .to_owned(),
-            );
+            ));
         }
         if self.expire_not_found_after.is_some_and(is_endless) {
-            problems.push("a Redis tier needs a finite expire_not_found_after".to_owned());
+            problems.push(format!("{source} needs a finite expire_not_found_after"));
+        }
+        if self.feed_grace == Some(Duration::ZERO) {
+            problems.push("feed_grace must be above zero, or nothing could be served".to_owned());
+        }
+        if self.feed_catch_up_timeout == Some(Duration::ZERO) {
+            problems.push(
+                "feed_catch_up_timeout must be above zero, or every catch_up would fail".to_owned(),
+            );
         }
     }
 

@@ -22,9 +22,21 @@ pub(super) struct Setting {
 }
 
 impl Setting {
-    pub(super) fn is_of_tier(&self) -> bool {
-        self.key.starts_with("redis_")
+    pub(super) fn is_in(&self, group: Group) -> bool {
+        self.key.starts_with(match group {
+            Group::Redis => "redis_",
+            Group::Feed => "feed_",
+            Group::Postgres => "postgres_",
+        })
     }
+}
+
+/// Options that mean something only once code has switched their part on.
+#[derive(Clone, Copy)]
+pub(crate) enum Group {
+    Redis,
+    Feed,
+    Postgres,
 }
 
 /// Whether a live cache can take a new value.
@@ -89,6 +101,13 @@ settings! {
     redis_max_value_size: Async, Fixed;
     redis_max_log_size: Async, Fixed;
     redis_tls_server_name: Async, Fixed;
+    feed_grace: Async, Fixed;
+    feed_catch_up_timeout: Async, Fixed;
+    postgres_url: Async, Fixed;
+    postgres_poll_interval: Async, Fixed;
+    postgres_call_timeout: Async, Fixed;
+    postgres_retention: Async, Fixed;
+    postgres_max_changes: Async, Fixed;
 }
 
 impl fmt::Debug for Config {
@@ -97,7 +116,9 @@ impl fmt::Debug for Config {
         let mut fields = f.debug_struct("Config");
         for setting in SETTINGS.iter().filter(|setting| (setting.is_set)(self)) {
             match setting.key {
-                "redis_url" => fields.field(setting.key, &format_args!("Some(..)")),
+                "redis_url" | "postgres_url" => {
+                    fields.field(setting.key, &format_args!("Some(..)"))
+                }
                 _ => fields.field(setting.key, (setting.show)(self)),
             };
         }
@@ -106,13 +127,25 @@ impl fmt::Debug for Config {
 }
 
 impl Config {
-    /// Only the options of the Redis tier.
-    #[cfg(feature = "redis")]
-    pub(crate) fn of_tier(&self) -> Self {
-        let mut tier = Self::default();
-        for setting in SETTINGS.iter().filter(|setting| setting.is_of_tier()) {
-            (setting.copy)(&mut tier, self);
+    /// Only the options of one group.
+    #[cfg(any(feature = "redis", feature = "postgres"))]
+    pub(crate) fn only(&self, group: Group) -> Self {
+        let mut only = Self::default();
+        for setting in SETTINGS.iter().filter(|setting| setting.is_in(group)) {
+            (setting.copy)(&mut only, self);
         }
-        tier
+        only
+    }
+
+    /// The keys of a group that are set here, and are not the same in `other`.
+    pub(crate) fn keys_unlike(&self, other: &Self, group: Group) -> Vec<&'static str> {
+        let is_unlike = |setting: &&Setting| {
+            setting.is_in(group) && (setting.is_set)(self) && (setting.differs)(self, other)
+        };
+        SETTINGS
+            .iter()
+            .filter(is_unlike)
+            .map(|setting| setting.key)
+            .collect()
     }
 }

@@ -111,7 +111,7 @@ impl Value for Duration {
     }
 }
 
-pub(super) fn shown(duration: Duration) -> String {
+pub(crate) fn shown(duration: Duration) -> String {
     if duration == Duration::MAX {
         "forever".to_owned()
     } else {

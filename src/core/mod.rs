@@ -3,7 +3,7 @@
 mod inspect;
 mod memory;
 mod read;
-#[cfg(feature = "redis")]
+#[cfg(feature = "_coherence")]
 mod remote;
 mod restore_gate;
 mod rules;

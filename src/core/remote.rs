@@ -1,4 +1,4 @@
-//! Applies the other instances' invalidations, and limits trust when some were lost.
+//! Applies invalidations from other instances or a feed, and limits trust when some were lost.
 //!
 //! The caller is a task that shares its thread, so no call's work grows with the number of entries.
 //! A change takes effect before it returns, and leaves what it cannot remove quickly to maintenance.
@@ -7,7 +7,7 @@
 mod tests;
 
 use super::state::Core;
-use crate::coherence::{Change, Validity};
+use crate::coherence::Change;
 use crate::maintenance::merge_freed_memory;
 use crate::store::EntryTxn;
 use crate::types::{CacheKey, CacheValue};
@@ -107,13 +107,23 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         })
     }
 
+    /// Clears the cache if it may serve an entry that has missed an invalidation.
+    #[cfg(feature = "feed")]
+    pub(crate) fn clear_if_doubted(&self) {
+        let doubts = self.coherence.doubts();
+        if let Some(count) = doubts.pending(self.now()) {
+            self.apply_remote(Change::All);
+            doubts.end(count);
+        }
+    }
+
     fn limit_trust_at(&self, txn: &mut EntryTxn<K, V>, bucket: usize) {
         let entry = txn.table().in_bucket(bucket);
         if let Some(entry) = entry.filter(|entry| entry.invalidated_at().is_none()) {
             let deadline = self.coherence.trusted_until(entry.validity());
             txn.retime(entry.bucket(), |meta, validity| {
                 meta.deadlines.end_by(deadline);
-                *validity = Validity::Until(deadline);
+                *validity = self.coherence.doubt(deadline);
             });
         }
     }

@@ -9,7 +9,7 @@ use crate::sync::{AtomicBool, Ordering};
 #[derive(Default)]
 pub(crate) struct RestoreGate {
     is_written: AtomicBool,
-    #[cfg(feature = "redis")]
+    #[cfg(feature = "_coherence")]
     remote: crate::sync::Mutex<remote::Invalidated>,
 }
 
@@ -29,13 +29,13 @@ impl RestoreGate {
     }
 
     /// With no tier there is no other instance.
-    #[cfg(all(feature = "snapshot", not(feature = "redis")))]
+    #[cfg(all(feature = "snapshot", not(feature = "_coherence")))]
     pub(crate) fn was_invalidated(&self, _: crate::types::KeyHash, _: &crate::types::Tags) -> bool {
         false
     }
 }
 
-#[cfg(feature = "redis")]
+#[cfg(feature = "_coherence")]
 mod remote {
     use std::collections::{BTreeSet, HashSet};
 

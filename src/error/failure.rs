@@ -34,7 +34,8 @@ pub enum ErrorKind {
     /// [`max_concurrent_loads`](crate::Builder::max_concurrent_loads) was full or could not serve it
     /// in time.
     Overloaded,
-    /// Redis did not acknowledge a [`flush`](crate::AsyncCache::flush) in time.
+    /// Redis did not acknowledge a [`flush`](crate::AsyncCache::flush) in time, or a feed did not
+    /// answer a `catch_up`.
     Unavailable,
 }
 
@@ -53,7 +54,7 @@ impl fmt::Display for ErrorKind {
             Self::Overloaded => {
                 "too many loads: max_concurrent_loads are running, and the queue is full or too slow"
             }
-            Self::Unavailable => "Redis has not acknowledged the invalidations, which stay queued",
+            Self::Unavailable => "the server that carries invalidations is unavailable",
             Self::Closed => "the cache is closed, and starts no more loads",
         })
     }
@@ -192,6 +193,10 @@ impl Error {
 
     pub(crate) fn new(kind: ErrorKind) -> Self {
         Self::caused(kind, None)
+    }
+
+    pub(crate) fn unavailable(detail: impl Into<BoxError>) -> Self {
+        Self::caused(ErrorKind::Unavailable, Some(Cause::Boxed(detail.into())))
     }
 
     #[cold]

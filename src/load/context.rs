@@ -23,11 +23,11 @@ use crate::types::{CacheKey, CacheValue, LoadId, Outcome, Tick, Weight};
 /// This many loads that outlive their callers, with as many still running, are no accident.
 const ABANDONED_LOADS_TO_WARN: u64 = 100;
 
-/// Makes the tasks that keep a cache in touch with its other instances.
+/// Makes the tasks that keep a cache in touch with its other instances, or its feed.
 type TierTasks<K, V> =
     Box<dyn Fn(Weak<LoadContext<K, V>>) -> Vec<BoxFuture<'static, ()>> + Send + Sync>;
 
-/// The three places at which a tier meets a cache.
+/// The three places at which a tier or a feed meets a cache.
 pub(crate) struct TierParts<K, V> {
     pub(crate) coherence: Coherence<K>,
     pub(crate) values: SharedValues<K, V>,

@@ -22,6 +22,8 @@ mod complete;
 mod context;
 mod failed;
 mod futures;
+#[cfg(feature = "_coherence")]
+pub(crate) mod gap;
 mod guard;
 mod hand_over;
 mod hooks;

@@ -1,4 +1,5 @@
-//! Waits for work that was begun earlier: loads, maintenance, notices, and what a tier is to be told.
+//! Waits for work that was begun earlier: loads, maintenance, notices, what a tier is to be told, and
+//! what a feed has to tell.
 
 use std::pin::pin;
 use std::time::Duration;
@@ -44,7 +45,7 @@ pub(crate) async fn flush<K, V>(cx: &LoadContext<K, V>, if_down: IfDown) -> Resu
     cx.start_task_if_needed();
     match with_timers(cx, flushing).await {
         Some(true) => Ok(()),
-        _ => Err(Error::new(ErrorKind::Unavailable)),
+        _ => Err(unsent()),
     }
 }
 
@@ -63,12 +64,29 @@ pub(crate) async fn finish_within<K: CacheKey, V: CacheValue>(
     if let Either::Left(_) = select(pin!(finishing), pin!(deadline)).await {
         return Ok(());
     }
-    let has_unsent = cx.core().coherence().flush(IfDown::GiveUp).is_some();
-    Err(Error::new(if has_unsent {
-        ErrorKind::Unavailable
-    } else {
-        ErrorKind::Timeout
-    }))
+    Err(match cx.core().coherence().flush(IfDown::GiveUp) {
+        Some(_) => unsent(),
+        None => Error::new(ErrorKind::Timeout),
+    })
+}
+
+fn unsent() -> Error {
+    Error::unavailable("Redis has not acknowledged the invalidations, which stay queued")
+}
+
+/// Waits until the cache has nothing that a change made before the call has outdated.
+#[cfg(feature = "feed")]
+pub(crate) async fn catch_up<K: CacheKey, V: CacheValue>(
+    cx: &LoadContext<K, V>,
+) -> Result<(), Error> {
+    cx.start_task_if_needed();
+    let Some(hearing) = cx.core().coherence().catch_up() else {
+        return Ok(());
+    };
+    let heard = with_timers(cx, hearing).await;
+    heard.unwrap_or_else(|| Err(Error::unavailable(ErrorKind::NoRuntime.to_string())))?;
+    cx.core().clear_if_doubted();
+    Ok(())
 }
 
 /// Runs a future that needs tokio's timers: here, or else on the cache's runtime, if it has one.

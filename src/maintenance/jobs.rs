@@ -63,7 +63,7 @@ impl<K: CacheKey, V: CacheValue> Maintenance<K, V> {
             }
             Job::PurgeBackoffs => store.purge_backoffs(now, STRIPES_PER_PURGE),
             // The removal asks for this job when it ends.
-            #[cfg(feature = "redis")]
+            #[cfg(feature = "_coherence")]
             Job::Compact if coherence.pending_removal().is_some() => Tick::NEVER,
             Job::Compact if store.compact_one() => now,
             Job::Compact => Tick::NEVER,
@@ -116,10 +116,10 @@ impl CatchUp {
 }
 
 /// Drops a slice of what a large tag or `invalidate_all` left, and returns whether more may remain.
-#[cfg_attr(not(feature = "redis"), expect(unused_variables))]
+#[cfg_attr(not(feature = "_coherence"), expect(unused_variables))]
 fn reclaim<K: CacheKey, V: CacheValue>(store: &Store<K, V>, coherence: &Coherence<K>) -> bool {
     // An entry with tags takes twice as long to remove.
-    #[cfg(feature = "redis")]
+    #[cfg(feature = "_coherence")]
     if super::invalidated::remove_some(store, coherence, SLICE / 2) {
         return true;
     }

@@ -3,13 +3,13 @@
 //! An async cache's task runs each job when the store's schedule says so. With no task, writers do.
 
 mod allocator;
-#[cfg(feature = "redis")]
+#[cfg(feature = "_coherence")]
 mod invalidated;
 mod jobs;
 mod reporter;
 mod sweep;
 
-#[cfg(feature = "redis")]
+#[cfg(feature = "_coherence")]
 pub(crate) use self::allocator::merge_freed_memory;
 pub(crate) use self::jobs::{CatchUp, Maintenance};
 pub(crate) use self::reporter::Reporter;

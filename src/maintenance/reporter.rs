@@ -18,7 +18,7 @@ pub(crate) struct Reporter {
     is_bounded: bool,
     /// The limiter's.
     queue: Option<AddStats>,
-    /// A tier's are shown even with `record_stats` off, as they show its health.
+    /// A tier's or a feed's are shown even with `record_stats` off, as they show its health.
     tier: Option<AddStats>,
     metrics: Option<Metrics>,
     interval: Mutex<Nanos>,

@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use super::pool::Pools;
 use super::servers::{Pace, Secrets, Servers};
+use crate::coherence::DEFAULT_GRACE;
 use crate::config::{Config, ConfigError};
 
 const NAMESPACE: &str = "cortado";
-/// Longer than a failover, and short enough to bound the harm of an invalidation that is missed.
-const GRACE: Duration = Duration::from_secs(30);
 /// Hundreds of round trips, and still a small part of a request's budget.
 const CALL_TIMEOUT: Duration = Duration::from_millis(250);
 /// Long enough to outlast the lease of a holder that has died.
@@ -56,7 +55,7 @@ impl Options {
         pools: &Arc<Pools>,
     ) -> Result<Self, ConfigError> {
         let partitions = config.redis_partitions.unwrap_or(1);
-        let grace = config.redis_grace.unwrap_or(GRACE);
+        let grace = config.redis_grace.unwrap_or(DEFAULT_GRACE);
         let call_timeout = config.redis_call_timeout.unwrap_or(CALL_TIMEOUT);
         let patience = call_timeout.max(PATIENCE);
         let outbox_capacity = config.redis_outbox_capacity.unwrap_or(OUTBOX_CAPACITY);

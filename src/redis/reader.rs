@@ -18,7 +18,7 @@ use super::node::{Beat, Node};
 use super::partition::Partition;
 use super::scripts::Head;
 use crate::coherence::Change;
-use crate::load::LoadContext;
+use crate::load::{LoadContext, gap};
 use crate::panics::quietly;
 use crate::types::{CacheKey, CacheValue, Nanos, Tick};
 
@@ -66,14 +66,7 @@ where
     }
 
     async fn limit_trust(&self) {
-        let mut cursor = Default::default();
-        while let Some(next) = self
-            .upgrade()
-            .and_then(|context| context.core().limit_trust_step(cursor))
-        {
-            cursor = next;
-            tokio::task::yield_now().await;
-        }
+        gap::limit_trust(self).await;
     }
 
     fn mark_synced(&self, moment: Tick) {

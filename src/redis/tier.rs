@@ -8,7 +8,7 @@ use super::login::{Login, LoginSource};
 use super::options::Options;
 use super::pool::Pools;
 use super::servers::Secrets;
-use crate::config::{Config, ConfigError};
+use crate::config::{Config, ConfigError, Group};
 
 /// Where a fleet's Redis is, and how to use it. It can serve many caches.
 ///
@@ -58,7 +58,7 @@ impl Tier {
     /// As for [`TierBuilder::build`], or if `redis_url` is not set.
     pub fn from_config(config: &Config) -> Result<Self, ConfigError> {
         TierBuilder(Self {
-            config: config.of_tier(),
+            config: config.only(Group::Redis),
             secrets: Secrets::default(),
             pools: Arc::default(),
         })
@@ -80,7 +80,7 @@ pub struct TierBuilder(Tier);
 impl TierBuilder {
     /// Takes every `redis_` option that `config` sets, over those given so far.
     pub fn config(mut self, config: &Config) -> Self {
-        self.0.config.overlay(&config.of_tier());
+        self.0.config.overlay(&config.only(Group::Redis));
         self
     }
 

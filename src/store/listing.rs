@@ -99,7 +99,7 @@ impl<K, V> Store<K, V> {
     }
 
     /// Puts off compacting and resharding until the result is dropped.
-    #[cfg(feature = "redis")]
+    #[cfg(feature = "_coherence")]
     pub(crate) fn pin(&self) -> impl Sized {
         self.shards.pin()
     }

@@ -218,7 +218,7 @@ impl<K, V> Notice<K, V> {
     /// The notice for an entry removed for `cause`, unless it had expired or was invalidated first.
     #[inline]
     pub(super) fn of(removed: Removed<K, V>, cause: RemovalCause, now: Tick) -> Self {
-        #[cfg(feature = "redis")]
+        #[cfg(feature = "_coherence")]
         let (cause, now) =
             (removed.invalidated_at).map_or((cause, now), |at| (RemovalCause::Explicit, at));
         let is_live = removed.meta.deadlines.is_live(now);

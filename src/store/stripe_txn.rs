@@ -173,7 +173,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> StripeTxn<'a, 'd, K, V> {
 
     /// Invalidates a tag's members in one step, and leaves their removal to maintenance. Hits ignore
     /// that unless `Coherence::begin_removal` is called under the same lock.
-    #[cfg(feature = "redis")]
+    #[cfg(feature = "_coherence")]
     pub(crate) fn invalidate_tagged(&mut self, tag: &str, now: Tick) {
         self.stripe.table.invalidate_tagged(tag, now);
         self.deferred.request(Job::Reclaim, Tick::ZERO);
@@ -242,7 +242,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> StripeTxn<'a, 'd, K, V> {
     #[inline]
     pub(super) fn replace(&mut self, bucket: Bucket, key: K, value: V, entry: &NewEntry) {
         let table = &mut *self.stripe.table;
-        #[cfg(feature = "redis")]
+        #[cfg(feature = "_coherence")]
         let invalidated_at = table.at_bucket(bucket).and_then(|old| old.invalidated_at());
         let old = table.at_bucket(bucket).map(|old| (old.slot(), old.meta()));
         if let Some(((slot, meta), stored)) = old.zip(table.renew(bucket, entry)) {
@@ -253,7 +253,7 @@ impl<'a, 'd, K: CacheKey, V: CacheValue> StripeTxn<'a, 'd, K, V> {
                 slot,
                 meta,
                 shared_key,
-                #[cfg(feature = "redis")]
+                #[cfg(feature = "_coherence")]
                 invalidated_at,
             };
             self.notify(old, RemovalCause::Replaced, entry.now);

@@ -6,6 +6,8 @@
 use std::sync::LazyLock;
 
 use super::report::{Ending, Report};
+#[cfg(feature = "feed")]
+use crate::feed_stats::{FeedState, FeedStats};
 #[cfg(feature = "redis")]
 use crate::tier_stats::{TIER_COUNTS, TierState};
 
@@ -190,7 +192,53 @@ fn all() -> Vec<Series> {
             if_any(report.stats.tier.as_ref().map(count))
         })
     }));
+    #[cfg(feature = "feed")]
+    let all = all.chain(of_feed());
     all.collect()
+}
+
+#[cfg(feature = "feed")]
+fn of_feed() -> [Series; 7] {
+    fn of<T>(read: fn(FeedStats) -> T) -> impl Fn(&Report) -> Vec<Sample<T>> {
+        move |report| if_any(report.stats.feed.map(read))
+    }
+    [
+        gauge(
+            "cortado_feed_up",
+            "1 while the cache is hearing its feed, else 0.",
+            of(|feed| f64::from(feed.state == FeedState::Up)),
+        ),
+        gauge(
+            "cortado_feed_lag_seconds",
+            "The time since the cache last knew that it had every change.",
+            of(|feed| feed.lag.as_secs_f64()),
+        ),
+        counter(
+            "cortado_feed_invalidations_total",
+            "Keys and tags that the feed invalidated.",
+            of(|feed| feed.invalidations),
+        ),
+        counter(
+            "cortado_feed_clears_total",
+            "Times that the feed cleared the cache.",
+            of(|feed| feed.clears),
+        ),
+        counter(
+            "cortado_feed_unparsed_total",
+            "Keys that could not be parsed.",
+            of(|feed| feed.unparsed),
+        ),
+        counter(
+            "cortado_feed_gaps_total",
+            "Times that changes may have been lost.",
+            of(|feed| feed.gaps),
+        ),
+        counter(
+            "cortado_feed_errors_total",
+            "Times that the feed failed.",
+            of(|feed| feed.errors),
+        ),
+    ]
 }
 
 fn counter(

@@ -64,7 +64,7 @@ impl Deadlines {
     }
 
     /// Brings the expiry forward to `deadline`, whatever reads there may be.
-    #[cfg(any(feature = "snapshot", feature = "redis"))]
+    #[cfg(any(feature = "snapshot", feature = "_coherence"))]
     pub(crate) fn end_by(&mut self, deadline: Tick) {
         self.expires = self.expires.min(deadline);
         self.latest_expiry = self.latest_expiry.min(deadline);

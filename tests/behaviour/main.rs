@@ -28,6 +28,7 @@ mod errors;
 mod every_way;
 mod expiry;
 mod extremes;
+mod feeds;
 mod fencing;
 mod hit_ratio;
 mod inference;

@@ -22,7 +22,12 @@ async fn catalog_with(layer: Config) -> (Catalog, Clock) {
     let (mut settings, clock) = (Settings::built_in().unwrap(), Clock::manual());
     settings.products.push(layer.clone());
     settings.offers.push(layer);
-    let caches = Caches::new(&settings, None, catalog.upstream.clone(), clock.clone());
+    let caches = Caches::new(
+        &settings,
+        Default::default(),
+        catalog.upstream.clone(),
+        clock.clone(),
+    );
     catalog.caches = Some(caches.unwrap());
     (catalog, clock)
 }

@@ -32,7 +32,15 @@ async fn fixture(keys: &[&str]) -> (Catalog, Workload) {
     database.seed(&workload.skus).await.unwrap();
     let upstream = Arc::new(Upstream::start().await.unwrap());
     let settings = Settings::built_in().unwrap();
-    let caches = Some(Caches::new(&settings, None, upstream.clone(), Clock::manual()).unwrap());
+    let caches = Some(
+        Caches::new(
+            &settings,
+            Default::default(),
+            upstream.clone(),
+            Clock::manual(),
+        )
+        .unwrap(),
+    );
     let catalog = Catalog {
         database,
         upstream,

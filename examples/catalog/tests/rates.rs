@@ -26,7 +26,13 @@ impl Rates {
         let upstream = Arc::new(Upstream::start().await.unwrap());
         let clock = Clock::manual();
         let settings = Settings::built_in().unwrap();
-        let caches = Caches::new(&settings, None, upstream.clone(), clock.clone()).unwrap();
+        let caches = Caches::new(
+            &settings,
+            Default::default(),
+            upstream.clone(),
+            clock.clone(),
+        )
+        .unwrap();
         let rates = Self {
             cache: caches.rates,
             upstream,

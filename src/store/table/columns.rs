@@ -110,14 +110,14 @@ impl<K> Columns<K> {
         self.tags.as_deref()
     }
 
-    #[cfg(feature = "redis")]
+    #[cfg(feature = "_coherence")]
     #[inline]
     pub(super) fn tags_mut(&mut self) -> Option<&mut TagIndex> {
         self.tags.as_deref_mut()
     }
 
     /// When a tag invalidated an entry that has yet to be removed.
-    #[cfg(feature = "redis")]
+    #[cfg(feature = "_coherence")]
     #[inline]
     pub(super) fn invalidated_at(&self, slot: Slot) -> Option<Tick> {
         self.tags()?.invalidated_at(slot)

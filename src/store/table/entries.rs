@@ -36,7 +36,7 @@ pub(crate) struct Table<K, V> {
     hints: DeadlineHints,
     columns: Columns<K>,
     compactions: u64,
-    #[cfg(feature = "redis")]
+    #[cfg(feature = "_coherence")]
     rebuilds: u64,
 }
 
@@ -51,7 +51,7 @@ impl<K, V> Table<K, V> {
             hints: DeadlineHints::default(),
             columns,
             compactions,
-            #[cfg(feature = "redis")]
+            #[cfg(feature = "_coherence")]
             rebuilds: 0,
         }
     }
@@ -183,7 +183,7 @@ impl<K, V> Table<K, V> {
         let record = self.records.get_bucket_mut(bucket.0)?;
         record.generation = self.columns.slots.next_generation(record.generation);
         record.stamp.clear_mark();
-        #[cfg(feature = "redis")]
+        #[cfg(feature = "_coherence")]
         if let Some(index) = self.columns.tags_mut() {
             index.renew(record.slot);
         }
@@ -297,7 +297,7 @@ impl<K, V> Table<K, V> {
             visit(&mut self.columns, &mut record, hash);
             self.records.insert_unique(hash.0, record, |_| 0);
         }
-        #[cfg(feature = "redis")]
+        #[cfg(feature = "_coherence")]
         {
             self.rebuilds += 1;
         }
@@ -334,7 +334,7 @@ impl<K, V> Table<K, V> {
     }
 }
 
-#[cfg(feature = "redis")]
+#[cfg(feature = "_coherence")]
 impl<K, V> Table<K, V> {
     /// Entries stay in their buckets until this changes, or the table is cleared.
     pub(crate) fn rebuilds(&self) -> u64 {
@@ -362,7 +362,7 @@ impl<K: Eq + Clone, V> Table<K, V> {
     #[inline]
     pub(crate) fn get(&self, hash: KeyHash, key: &K) -> Option<EntryRef<'_, K, V>> {
         let entry = self.find(hash, |stored| stored == key);
-        #[cfg(feature = "redis")]
+        #[cfg(feature = "_coherence")]
         let entry = entry.filter(|entry| entry.invalidated_at().is_none());
         entry
     }

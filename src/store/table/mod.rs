@@ -4,7 +4,7 @@ mod columns;
 mod deadline_hints;
 mod entries;
 mod footprint;
-#[cfg(feature = "redis")]
+#[cfg(feature = "_coherence")]
 mod invalidated;
 mod record;
 mod slots;

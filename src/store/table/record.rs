@@ -33,7 +33,7 @@ pub(super) struct Record<K, V> {
 impl<K, V> Record<K, V> {
     #[inline]
     pub(super) fn into_removed(self, columns: &mut Columns<K>) -> Removed<K, V> {
-        #[cfg(feature = "redis")]
+        #[cfg(feature = "_coherence")]
         let invalidated_at = columns.invalidated_at(self.slot);
         let (meta, shared_key) = columns.vacate(self.slot);
         Removed {
@@ -42,7 +42,7 @@ impl<K, V> Record<K, V> {
             slot: self.slot,
             meta,
             shared_key,
-            #[cfg(feature = "redis")]
+            #[cfg(feature = "_coherence")]
             invalidated_at,
         }
     }
@@ -130,7 +130,7 @@ impl<'a, K, V, B> EntryRef<'a, K, V, B> {
     }
 
     /// When a tag invalidated the entry, if it now only awaits its removal.
-    #[cfg(feature = "redis")]
+    #[cfg(feature = "_coherence")]
     #[inline]
     pub(crate) fn invalidated_at(&self) -> Option<Tick> {
         self.columns.invalidated_at(self.slot())
@@ -138,7 +138,7 @@ impl<'a, K, V, B> EntryRef<'a, K, V, B> {
 
     /// What `Coherence` needs to judge the entry.
     pub(crate) fn validity(&self) -> (Validity, Slot) {
-        #[cfg(feature = "redis")]
+        #[cfg(feature = "_coherence")]
         if self.invalidated_at().is_some() {
             return (Validity::INVALIDATED, self.slot());
         }
@@ -177,7 +177,7 @@ pub(crate) struct Removed<K, V> {
     pub(crate) meta: EntryMeta,
     pub(crate) shared_key: Option<Arc<K>>,
     /// When a tag invalidated it, if that was before it was removed.
-    #[cfg(feature = "redis")]
+    #[cfg(feature = "_coherence")]
     pub(crate) invalidated_at: Option<Tick>,
 }
 

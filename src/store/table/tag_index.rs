@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::footprint::{Footprint, tree_bytes};
-#[cfg(feature = "redis")]
+#[cfg(feature = "_coherence")]
 use super::invalidated::Invalidated;
-#[cfg(feature = "redis")]
+#[cfg(feature = "_coherence")]
 use crate::types::Tick;
 use crate::types::{Address, KeyHash, Slot, Tags};
 
@@ -17,7 +17,7 @@ pub(super) struct TagIndex {
     /// What the keys and values of those two have allocated.
     bytes: usize,
     charges: u64,
-    #[cfg(feature = "redis")]
+    #[cfg(feature = "_coherence")]
     invalidated: Invalidated,
 }
 
@@ -57,7 +57,7 @@ impl TagIndex {
                     self.members.remove(tag);
                 }
             }
-            #[cfg(feature = "redis")]
+            #[cfg(feature = "_coherence")]
             self.invalidated.remove(slot, tag);
         }
         self.bytes -= tags.bytes();
@@ -70,7 +70,7 @@ impl TagIndex {
         let tags = self.tags.remove(&from).unwrap_or_default();
         for tag in tags.iter() {
             let lists = self.members.get_mut(tag).into_iter();
-            #[cfg(feature = "redis")]
+            #[cfg(feature = "_coherence")]
             let lists = lists.chain(self.invalidated.lists_of(tag));
             for members in lists {
                 if members.remove(&from).is_some() {
@@ -90,7 +90,7 @@ impl TagIndex {
     /// Whether it lists exactly so many entries, each under just its own tags.
     pub(super) fn is_sound(&self, entries: usize) -> bool {
         let lists = self.members.iter();
-        #[cfg(feature = "redis")]
+        #[cfg(feature = "_coherence")]
         let lists = lists.chain(self.invalidated.lists());
         let mut listed = Vec::new();
         for (tag, members) in lists {
@@ -114,7 +114,7 @@ fn list_bytes(tag: &str, members: &BTreeMap<Slot, KeyHash>) -> usize {
     }
 }
 
-#[cfg(feature = "redis")]
+#[cfg(feature = "_coherence")]
 impl TagIndex {
     /// How many members a tag has, apart from those that it has already invalidated.
     pub(super) fn count(&self, tag: &str) -> usize {

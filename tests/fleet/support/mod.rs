@@ -6,31 +6,13 @@
 mod port;
 mod proxy;
 mod server;
-
-use std::time::{Duration, Instant};
+mod waiting;
 
 pub use port::Port;
 pub use proxy::{Distance, Proxy};
 pub use server::Server;
-
-/// Only a failing test waits this long, so it allows for a very busy machine.
-pub const PATIENCE: Duration = Duration::from_secs(30);
-
-const PAUSE: Duration = Duration::from_millis(10);
-
-/// Waits until `condition` holds, and panics with `what` if it never does.
-pub async fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
-    eventually_async(what, async || condition()).await;
-}
-
-/// [`eventually`], for a condition that awaits.
-pub async fn eventually_async(what: &str, mut condition: impl AsyncFnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
-    while !condition().await {
-        assert!(Instant::now() < deadline, "gave up waiting until {what}");
-        tokio::time::sleep(PAUSE).await;
-    }
-}
+use waiting::PAUSE;
+pub use waiting::{PATIENCE, eventually, eventually_async};
 
 pub fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
     let mut items = Vec::from_iter(items);

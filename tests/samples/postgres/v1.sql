@@ -1,0 +1,389 @@
+-- Version 1 of cortado's log of changes. It is one statement, and may be run again.
+DO $install$
+DECLARE
+    old_path text := current_setting('search_path');
+    home name;
+    installed integer;
+BEGIN
+
+IF current_setting('server_version_num')::integer < 150000 THEN
+    RAISE 'cortado needs Postgres 15 or later' USING ERRCODE = 'CO001';
+END IF;
+
+-- Instances that start together take turns. The number is "cortado" in ASCII.
+PERFORM pg_advisory_xact_lock(x'636f727461646f'::bigint);
+
+SELECT nspname INTO home
+FROM pg_catalog.pg_class JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace
+WHERE relname = 'cortado_state' AND nspname = ANY (current_schemas(false))
+ORDER BY array_position(current_schemas(false), nspname);
+IF FOUND THEN
+    EXECUTE format('SELECT version FROM %I.cortado_state', home) INTO installed;
+    IF installed = 1 THEN
+        RETURN;
+    END IF;
+    RAISE 'the log of changes has version %, and this cortado knows version 1', installed
+        USING ERRCODE = 'CO001';
+END IF;
+
+IF current_schema() IS NULL THEN
+    RAISE 'no schema on the search_path exists and may be used' USING ERRCODE = 'invalid_schema_name';
+END IF;
+-- The functions keep this path, so that no caller's own objects can stand in for ours.
+PERFORM set_config('search_path', format('%I, pg_temp', current_schema()), true);
+
+-- A row becomes visible when its transaction commits, together with the data that it is about.
+CREATE TABLE cortado_changes (
+    xid xid8 NOT NULL DEFAULT pg_current_xact_id(),
+    cache text NOT NULL,
+    kind text NOT NULL, -- key, tag or all
+    subject text
+);
+CREATE INDEX cortado_changes_xid ON cortado_changes (xid);
+
+-- It has one row.
+CREATE TABLE cortado_state (
+    version integer NOT NULL,
+    -- The oldest transaction that was running at `marked_at`.
+    mark xid8 NOT NULL,
+    marked_at timestamptz NOT NULL,
+    -- The mark before that one. The rows of earlier transactions may be deleted.
+    trim_below xid8 NOT NULL,
+    -- The latest transaction that has lost rows, and how many times rows were deleted.
+    last_trimmed xid8 NOT NULL,
+    trims bigint NOT NULL
+);
+INSERT INTO cortado_state VALUES (1, pg_snapshot_xmin(pg_current_snapshot()), clock_timestamp(), '0', '0', 0);
+GRANT SELECT ON cortado_state TO PUBLIC;
+
+-- A publication of all tables refuses updates and deletes in one that has no key.
+ALTER TABLE cortado_changes REPLICA IDENTITY FULL;
+ALTER TABLE cortado_state REPLICA IDENTITY FULL;
+
+CREATE FUNCTION cortado_invalidate(cache text, key text) RETURNS void
+LANGUAGE sql BEGIN ATOMIC
+    INSERT INTO cortado_changes (cache, kind, subject) SELECT $1, 'key', $2 WHERE $2 IS NOT NULL;
+END;
+
+CREATE FUNCTION cortado_invalidate_tag(cache text, tag text) RETURNS void
+LANGUAGE sql BEGIN ATOMIC
+    INSERT INTO cortado_changes (cache, kind, subject) SELECT $1, 'tag', $2 WHERE $2 IS NOT NULL;
+END;
+
+CREATE FUNCTION cortado_invalidate_all(cache text) RETURNS void
+LANGUAGE sql BEGIN ATOMIC
+    INSERT INTO cortado_changes (cache, kind) VALUES ($1, 'all');
+END;
+
+-- The trigger function that watches a table's column for a cache, if there is one.
+CREATE FUNCTION cortado_watcher(watched regclass, cache text, key_column text) RETURNS regproc
+LANGUAGE sql STABLE SET search_path FROM CURRENT AS $$
+    SELECT tgfoid::regproc FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
+    WHERE tgrelid = $1 AND starts_with(proname, 'cortado_watch_')
+        AND tgargs = convert_to($2, getdatabaseencoding()) || decode('00', 'hex')
+            || convert_to($3, getdatabaseencoding()) || decode('00', 'hex')
+    LIMIT 1
+$$;
+
+-- Has every change of a table invalidate, in a cache, the key that a column holds.
+-- Calling it again adds only the triggers that are missing, and otherwise locks nothing.
+CREATE FUNCTION cortado_watch(watched regclass, cache text, key_column text) RETURNS void
+LANGUAGE plpgsql SET search_path FROM CURRENT AS $watch$
+DECLARE
+    -- Each column gets a function of its own, whose plans Postgres can keep.
+    template constant text := $template$
+        DECLARE
+            -- A statement that changes more rows clears the cache.
+            most constant integer := 1000;
+            keys text[];
+            counter text;
+            seen integer;
+        BEGIN
+            IF TG_LEVEL = 'ROW' THEN
+                -- A transaction's rows appear together, so one clear covers all the rest.
+                counter := 'cortado.rows_%3$s';
+                seen := coalesce(nullif(current_setting(counter, true), '')::integer, 0);
+                IF seen > most THEN
+                    RETURN NULL;
+                END IF;
+                counter := set_config(counter, (seen + 1)::text, true);
+            END IF;
+            BEGIN
+                IF TG_LEVEL = 'ROW' THEN
+                    IF seen < most THEN
+                        keys := ARRAY[%5$s, %6$s];
+                    END IF;
+                ELSIF TG_OP = 'UPDATE' THEN
+                    keys := ARRAY(SELECT %4$s FROM old_rows r UNION ALL SELECT %4$s FROM new_rows r LIMIT 2 * most + 1);
+                ELSIF TG_OP = 'INSERT' THEN
+                    keys := ARRAY(SELECT %4$s FROM new_rows r LIMIT most + 1);
+                ELSIF TG_OP = 'DELETE' THEN
+                    keys := ARRAY(SELECT %4$s FROM old_rows r LIMIT most + 1);
+                END IF;
+            EXCEPTION WHEN undefined_column OR datatype_mismatch THEN
+                -- A migration must neither fail the writers nor leave the cache stale.
+                RAISE WARNING 'cortado: the key column of %% has changed, so each write clears the cache %%', TG_TABLE_NAME, TG_ARGV[0]
+                    USING HINT = 'Call cortado_unwatch for the old column, and cortado_watch for the new.';
+            END;
+            IF cardinality(keys) = 2 AND keys[1] = keys[2] THEN
+                INSERT INTO %1$I.%2$I (cache, kind, subject) VALUES (TG_ARGV[0], 'key', keys[1]);
+            ELSIF cardinality(keys) <= most * (1 + (TG_OP = 'UPDATE')::integer) THEN
+                INSERT INTO %1$I.%2$I (cache, kind, subject)
+                SELECT DISTINCT TG_ARGV[0], 'key', key FROM unnest(keys) key WHERE key IS NOT NULL;
+            ELSE
+                INSERT INTO %1$I.%2$I (cache, kind) VALUES (TG_ARGV[0], 'all');
+            END IF;
+            RETURN NULL;
+        END
+    $template$;
+    watcher regproc;
+    id text;
+    as_text text;
+    is_by_row boolean;
+    missing record;
+BEGIN
+    IF cache IS NULL OR cache = '' THEN
+        RAISE 'cortado_watch needs the name of a cache' USING ERRCODE = 'invalid_parameter_value';
+    END IF;
+    IF NOT EXISTS (SELECT FROM pg_class WHERE oid = watched AND relkind IN ('r', 'p'))
+        OR watched IN ('cortado_changes'::regclass, 'cortado_state'::regclass)
+    THEN
+        RAISE 'cortado_watch cannot watch %: give it an ordinary or partitioned table of your own', watched
+            USING ERRCODE = 'wrong_object_type';
+    END IF;
+    -- JSON gives dates and times in ISO 8601, whatever the writer's DateStyle.
+    SELECT CASE typcategory WHEN 'D' THEN '(to_jsonb(%s.%I) #>> ''{}'')' ELSE '%s.%I::text' END INTO as_text
+    FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+    WHERE attrelid = watched AND attname = key_column AND attnum > 0 AND NOT attisdropped;
+    IF NOT FOUND THEN
+        RAISE '% has no column %', watched, quote_ident(key_column) USING ERRCODE = 'undefined_column';
+    END IF;
+
+    PERFORM pg_advisory_xact_lock(x'636f727461646f'::bigint);
+    watcher := cortado_watcher(watched, cache, key_column);
+    IF watcher IS NULL THEN
+        id := left(replace(gen_random_uuid()::text, '-', ''), 12);
+        -- It runs as this role, so that the table's writers need no right to the log.
+        EXECUTE format(
+            'CREATE FUNCTION %I() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER'
+            ' SET search_path = pg_catalog, pg_temp AS %L',
+            'cortado_watch_' || id,
+            format(template, current_schema(), 'cortado_changes', id, format(as_text, 'r', key_column),
+                format(as_text, 'OLD', key_column), format(as_text, 'NEW', key_column)));
+        watcher := ('cortado_watch_' || id)::regproc;
+        EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', watcher);
+    END IF;
+
+    -- A statement's trigger fires only for the table that it names. A row's fires by any route, and
+    -- is copied to partitions that are made later.
+    is_by_row := EXISTS (SELECT FROM pg_class WHERE oid = watched AND relkind = 'p')
+        OR EXISTS (SELECT FROM pg_inherits WHERE watched IN (inhrelid, inhparent));
+    FOR missing IN
+        WITH RECURSIVE tables (id) AS (
+            SELECT watched::oid UNION SELECT inhrelid FROM pg_inherits JOIN tables t ON inhparent = t.id
+        )
+        SELECT c.oid::regclass AS target, proname || '_' || kind.suffix AS name, kind.events, kind.level
+        FROM tables t JOIN pg_class c ON c.oid = t.id JOIN pg_proc p ON p.oid = watcher
+        CROSS JOIN LATERAL (VALUES
+            ('insert', 'INSERT', 'REFERENCING NEW TABLE AS new_rows FOR EACH STATEMENT', NOT is_by_row),
+            ('update', 'UPDATE', 'REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows FOR EACH STATEMENT', NOT is_by_row),
+            ('delete', 'DELETE', 'REFERENCING OLD TABLE AS old_rows FOR EACH STATEMENT', NOT is_by_row),
+            ('row', 'INSERT OR UPDATE OR DELETE', 'FOR EACH ROW', is_by_row AND (c.oid = watched OR NOT relispartition)),
+            ('truncate', 'TRUNCATE', 'FOR EACH STATEMENT', relkind <> 'f')
+        ) kind (suffix, events, level, is_wanted)
+        WHERE kind.is_wanted
+            AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgname = proname || '_' || kind.suffix)
+    LOOP
+        EXECUTE format('CREATE TRIGGER %I AFTER %s ON %s %s EXECUTE FUNCTION %s(%L, %L)',
+            missing.name, missing.events, missing.target, missing.level, watcher, cache, key_column);
+        -- Even under session_replication_role = replica, which migrations set.
+        EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER %I', missing.target, missing.name);
+    END LOOP;
+    -- Nobody has heard of the writes until now. This also shows that the role may write the log.
+    IF FOUND THEN
+        PERFORM cortado_invalidate_all(cache);
+    END IF;
+END
+$watch$;
+
+-- Undoes cortado_watch, and says whether there was anything to undo.
+CREATE FUNCTION cortado_unwatch(watched regclass, cache text, key_column text) RETURNS boolean
+LANGUAGE plpgsql SET search_path FROM CURRENT SET client_min_messages = warning AS $$
+DECLARE
+    watcher regproc := cortado_watcher(watched, cache, key_column);
+BEGIN
+    IF watcher IS NOT NULL THEN
+        EXECUTE format('DROP FUNCTION %s CASCADE', watcher);
+    END IF;
+    RETURN watcher IS NOT NULL;
+END
+$$;
+
+-- Gives what has committed since a cursor, and the next cursor.
+--
+-- Transactions commit out of order, so a cursor is a snapshot: the first transaction id that it had
+-- not reached, and the earlier ones that were still running. A poll reads the rows of those that have
+-- ended since. So a long transaction delays nobody else's rows.
+--
+-- `since` is the last cursor or empty, and `caches` is names with commas between, all in hexadecimal.
+-- A row with no cache is for all of them. One has the kind `end`, or `part` if more must be read
+-- at once, and the next cursor as its subject.
+CREATE FUNCTION cortado_poll(version integer, since text, caches text, most integer)
+RETURNS TABLE (kind text, cache text, subject text)
+LANGUAGE plpgsql SET search_path FROM CURRENT
+-- A plan is kept while the log grows from nothing, so it must not depend on the size.
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off
+AS $$
+DECLARE
+    -- About a tenth of a second of asking a replica for their states.
+    most_ids constant bigint := 200000;
+    -- Longer than any key that an index can hold.
+    longest_subject constant integer := 4096;
+    last text[] := string_to_array(convert_from(decode(since, 'hex'), 'UTF8'), '|');
+    snapshot pg_snapshot := pg_current_snapshot();
+    oldest xid8 := pg_snapshot_xmin(snapshot);
+    unreached xid8 := pg_snapshot_xmax(snapshot);
+    running xid8[] := ARRAY(SELECT pg_snapshot_xip(snapshot));
+    was_unreached xid8 := last[3];
+    was_running xid8[] := last[4];
+    ended xid8[];
+    server text;
+    state record;
+    gap text;
+BEGIN
+    SELECT s.version INTO state FROM cortado_state s;
+    IF state.version IS DISTINCT FROM version THEN
+        RAISE 'the log of changes has version %, and this cortado knows version %', state.version, version
+            USING ERRCODE = 'CO001';
+    END IF;
+
+    -- The lock keeps the log from being truncated between here and the scan.
+    PERFORM FROM cortado_changes LIMIT 0;
+    -- Transaction ids may be used again after any of these changes. When one backend crashes the
+    -- server's start time stays, but its statistics are reset.
+    server := concat_ws(' ', extract(epoch FROM pg_postmaster_start_time()),
+        extract(epoch FROM pg_stat_get_bgwriter_stat_reset_time()),
+        (SELECT oid FROM pg_database WHERE datname = current_database()), pg_relation_filenode('cortado_changes'));
+    IF last[1] <> server OR was_unreached > unreached THEN
+        gap := 'Postgres has restarted, failed over or been restored, or the log was made anew';
+    END IF;
+    IF gap IS NOT NULL OR was_unreached IS NULL THEN
+        last := NULL;
+        was_unreached := CASE WHEN pg_is_in_recovery() THEN oldest ELSE unreached END;
+        was_running := '{}';
+    END IF;
+
+    kind := 'end';
+    -- A replica's snapshot does not list what is running, so each id must be asked about. One that
+    -- has ended by now is visible to the statements below. The snapshot may be from just before a promotion.
+    IF pg_is_in_recovery() OR (oldest < unreached AND cardinality(running) = 0) THEN
+        IF unreached::text::bigint - greatest(was_unreached, oldest)::text::bigint > most_ids THEN
+            unreached := (greatest(was_unreached, oldest)::text::bigint + most_ids)::text::xid8;
+            kind := 'part';
+        END IF;
+        running := ARRAY(
+            SELECT id FROM (
+                SELECT unnest(was_running) UNION ALL
+                SELECT generate_series(greatest(was_unreached, oldest)::text::bigint, unreached::text::bigint - 1)::text::xid8
+            ) ids (id)
+            WHERE id >= oldest AND pg_xact_status(id) = 'in progress');
+    END IF;
+    ended := ARRAY(SELECT unnest(was_running) EXCEPT SELECT unnest(running));
+
+    IF was_unreached < unreached OR cardinality(ended) > 0 THEN
+        RETURN QUERY
+        WITH found AS MATERIALIZED (
+            SELECT c.kind, c.cache, c.subject FROM cortado_changes c WHERE c.xid = ANY (ended)
+            UNION ALL
+            SELECT c.kind, c.cache, c.subject FROM cortado_changes c
+            WHERE c.xid >= was_unreached AND c.xid < unreached AND c.xid <> ALL (running)
+            LIMIT 10 * most + 1
+        ), counted AS MATERIALIZED (
+            SELECT f.cache, count(*) AS changes,
+                count(*) > most OR bool_or(f.kind = 'all' OR octet_length(f.subject) > longest_subject) AS clears,
+                encode(convert_to(f.cache, 'UTF8'), 'hex') = ANY (string_to_array(caches, ',')) AS is_wanted
+            FROM found f GROUP BY f.cache
+        )
+        SELECT 'all', NULL, NULL FROM counted HAVING sum(changes) > 10 * most
+        UNION ALL
+        SELECT 'all', c.cache, NULL FROM counted c WHERE c.is_wanted AND c.clears
+        UNION ALL
+        SELECT f.kind, f.cache, f.subject FROM found f
+        WHERE (SELECT sum(changes) FROM counted) <= 10 * most
+            AND f.cache IN (SELECT c.cache FROM counted c WHERE c.is_wanted AND NOT c.clears);
+    END IF;
+
+    -- After the scan, so that a trim which overlapped it is seen.
+    SELECT s.trims, s.last_trimmed INTO state FROM cortado_state s;
+    IF state.trims::text <> last[2]
+        AND (state.last_trimmed >= was_unreached OR state.last_trimmed >= ANY (was_running))
+    THEN
+        gap := 'the log was trimmed before it was read';
+    END IF;
+
+    subject := concat_ws('|', server, state.trims, unreached, running);
+    RETURN NEXT;
+    IF gap IS NOT NULL THEN
+        kind := 'gap';
+        subject := gap;
+        RETURN NEXT;
+    END IF;
+END
+$$;
+
+-- Deletes up to `most` rows that have been visible for a retention, and says whether more remain.
+--
+-- It goes by transaction, never by a row's time: a row of a long transaction is old when it appears.
+-- It gives NULL if this role may not trim, or another is trimming, or the log has another version.
+CREATE FUNCTION cortado_trim(retention interval, most integer DEFAULT 10000, version integer DEFAULT 1)
+RETURNS boolean
+LANGUAGE plpgsql STRICT SET search_path FROM CURRENT SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    state cortado_state;
+    oldest xid8;
+    deleted bigint;
+    latest xid8;
+BEGIN
+    IF current_setting('transaction_read_only')::boolean
+        OR NOT has_table_privilege('cortado_changes', 'DELETE')
+        OR NOT has_table_privilege('cortado_state', 'UPDATE')
+        OR NOT pg_try_advisory_xact_lock(x'636f727461646f'::bigint + 1)
+    THEN
+        RETURN NULL;
+    END IF;
+    SELECT * INTO state FROM cortado_state;
+    IF state.version IS DISTINCT FROM version THEN
+        RETURN NULL;
+    END IF;
+
+    oldest := pg_snapshot_xmin(pg_current_snapshot());
+    IF state.mark > oldest OR state.marked_at > clock_timestamp() THEN
+        -- The row was restored from another server, or the clock was set back.
+        UPDATE cortado_state SET mark = oldest, marked_at = clock_timestamp(), trim_below = '0',
+            last_trimmed = CASE WHEN last_trimmed < oldest THEN last_trimmed ELSE '0' END
+        WHERE true;
+        RETURN false;
+    END IF;
+    IF clock_timestamp() - state.marked_at >= retention THEN
+        UPDATE cortado_state SET trim_below = mark, mark = oldest, marked_at = clock_timestamp() WHERE true
+        RETURNING * INTO state;
+    END IF;
+
+    WITH gone AS (
+        DELETE FROM cortado_changes WHERE ctid = ANY (ARRAY(
+            SELECT ctid FROM cortado_changes
+            WHERE xid >= state.last_trimmed AND xid < state.trim_below ORDER BY xid LIMIT most))
+        RETURNING xid
+    )
+    SELECT count(*), max(xid) INTO deleted, latest FROM gone;
+    IF deleted > 0 THEN
+        UPDATE cortado_state SET last_trimmed = latest, trims = trims + 1 WHERE true;
+    END IF;
+    RETURN deleted >= most;
+END
+$$;
+
+PERFORM set_config('search_path', old_path, true);
+
+END
+$install$;
