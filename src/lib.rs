@@ -203,6 +203,10 @@ mod manual {
     #[doc = include_str!("../docs/fleet.md")]
     struct Fleet;
 
+    #[cfg(feature = "postgres")]
+    #[doc = include_str!("../docs/postgres.md")]
+    struct Postgres;
+
     #[cfg(feature = "metrics")]
     #[doc = include_str!("../docs/operations.md")]
     struct Operations;

@@ -16,7 +16,7 @@ const HOUR: Duration = Duration::from_secs(3_600);
 const KEYS: std::ops::Range<u64> = 0..200;
 
 #[derive(Clone, Copy)]
-enum Step {
+pub enum Step {
     Key(&'static str),
     Tag(&'static str),
     Gap,
@@ -30,10 +30,10 @@ enum Step {
 
 /// Takes one step at each poll, or else gives an empty batch.
 #[derive(Clone, Default)]
-struct Script(Arc<Mutex<VecDeque<Step>>>);
+pub struct Script(Arc<Mutex<VecDeque<Step>>>);
 
 impl Script {
-    fn play(&self, steps: impl IntoIterator<Item = Step>) {
+    pub fn play(&self, steps: impl IntoIterator<Item = Step>) {
         self.0.lock().unwrap().extend(steps);
     }
 }
@@ -161,6 +161,21 @@ async fn a_feed_that_hangs_fails_or_never_catches_up_leaves_entries_only_their_g
             ErrorKind::Unavailable
         );
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn stale_if_error_serves_nothing_past_the_grace() {
+    let script = Script::default();
+    let options = builder().expire_after_write(POLL).stale_if_error(HOUR);
+    let users = options.follow(&script).build().unwrap();
+    users.catch_up().await.unwrap();
+    users.insert(1, "old");
+    script.play([Step::Hang]);
+    let failing = async |_| Err("down".into());
+    sleep(GRACE / 3).await;
+    assert_eq!(users.get_with(1, failing).await.unwrap(), "old");
+    sleep(GRACE * 2 / 3).await;
+    assert!(users.get_with(1, failing).await.is_err());
 }
 
 #[tokio::test(start_paused = true)]

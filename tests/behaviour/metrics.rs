@@ -4,6 +4,7 @@ use ::metrics::set_default_local_recorder;
 use cortado::AsyncCache;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 
+use crate::feeds::{Script, Step};
 use crate::origin::{Fate, Origin};
 use crate::support::*;
 use crate::ways::Way;
@@ -128,6 +129,63 @@ fn the_task_publishes_hits_and_queues_with_no_call_and_g16_a_hit_does_not() {
         ]);
         pass(secs(16) + PROMPTLY).await;
         scrape.shows(&[("hits_total", "", 1.0)]);
+    });
+}
+
+#[test]
+fn memory_and_advice_are_reported() {
+    recorded(async |scrape| {
+        let options = AsyncCache::<u64, u64>::builder().name("users").seed(1);
+        let cache = options.max_capacity(100).track_sizing().build().unwrap();
+        for key in (0..150).cycle().take(5_000) {
+            cache.get_with(key, async |key| Ok(key)).await.unwrap();
+        }
+        cache.settle().await;
+        cache.publish_metrics();
+        let advice = cache.sizing();
+        assert!(advice[0].hit_ratio < advice[4].hit_ratio);
+        scrape.shows(&[
+            ("memory_bytes", "", cache.memory_used() as f64),
+            ("sizing_hit_ratio", r#"scale="0.25""#, advice[0].hit_ratio),
+            ("sizing_hit_ratio", r#"scale="4""#, advice[4].hit_ratio),
+        ]);
+    });
+}
+
+#[test]
+fn a_feed_is_reported() {
+    recorded(async |scrape| {
+        let script = Script::default();
+        for (step, times) in [
+            (Step::Key("x"), 1),
+            (Step::Gap, 2),
+            (Step::Fail, 3),
+            (Step::Key("7"), 4),
+        ] {
+            script.play(vec![step; times]);
+        }
+        let options = AsyncCache::<u64, u64>::builder().name("users");
+        let options = options.max_capacity(10).expire_after_write(YEAR);
+        let cache = options.follow(&script).build().unwrap();
+        pass(secs(5)).await;
+        cache.publish_metrics();
+        scrape.shows(&[
+            ("feed_up", "", 1.0),
+            ("feed_unparsed_total", "", 1.0),
+            ("feed_clears_total", "", 1.0),
+            ("feed_gaps_total", "", 2.0),
+            ("feed_errors_total", "", 3.0),
+            ("feed_invalidations_total", "", 4.0),
+        ]);
+        script.play([Step::Hang]);
+        pass(secs(20)).await;
+        cache.publish_metrics();
+        let lag = cache.stats().feed.unwrap().lag;
+        assert!(lag >= secs(20));
+        scrape.shows(&[
+            ("feed_up", "", 0.0),
+            ("feed_lag_seconds", "", lag.as_secs_f64()),
+        ]);
     });
 }
 

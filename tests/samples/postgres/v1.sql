@@ -90,44 +90,58 @@ $$;
 CREATE FUNCTION cortado_watch(watched regclass, cache text, key_column text) RETURNS void
 LANGUAGE plpgsql SET search_path FROM CURRENT AS $watch$
 DECLARE
-    -- Each column gets a function of its own, whose plans Postgres can keep.
+    -- A statement that changes more rows clears the cache.
+    most_rows constant integer := 1000;
+    -- Each column gets a function of its own, whose plans Postgres can keep. Every step in it slows
+    -- every write, so the usual case, one row that keeps its key, comes first.
     template constant text := $template$
         DECLARE
-            -- A statement that changes more rows clears the cache.
-            most constant integer := 1000;
+            old_key text;
+            new_key text;
             keys text[];
-            counter text;
-            seen integer;
+            seen bigint;
         BEGIN
             IF TG_LEVEL = 'ROW' THEN
-                -- A transaction's rows appear together, so one clear covers all the rest.
-                counter := 'cortado.rows_%3$s';
-                seen := coalesce(nullif(current_setting(counter, true), '')::integer, 0);
-                IF seen > most THEN
-                    RETURN NULL;
-                END IF;
-                counter := set_config(counter, (seen + 1)::text, true);
+                seen := set_config('cortado.rows_%3$s',
+                    (coalesce(nullif(current_setting('cortado.rows_%3$s', true), '')::bigint, 0) + 1)::text, true);
             END IF;
+            -- No write belongs in this block, where each would take a transaction id of its own.
             BEGIN
-                IF TG_LEVEL = 'ROW' THEN
-                    IF seen < most THEN
-                        keys := ARRAY[%5$s, %6$s];
-                    END IF;
+                IF seen <= %7$s THEN
+                    old_key := %5$s;
+                    new_key := %6$s;
+                ELSIF seen IS NULL AND TG_OP = 'UPDATE' THEN
+                    SELECT %8$s, %4$s INTO STRICT old_key, new_key FROM old_rows o, new_rows r;
+                END IF;
+            EXCEPTION WHEN too_many_rows OR no_data_found OR undefined_column OR datatype_mismatch THEN
+                old_key := NULL;
+            END;
+            IF old_key = new_key THEN
+                INSERT INTO %1$I.%2$I (cache, kind, subject) VALUES (TG_ARGV[0], 'key', new_key);
+                RETURN NULL;
+            ELSIF seen > %7$s + 1 THEN
+                -- A transaction's rows appear together, so its one clear covers this row.
+                RETURN NULL;
+            END IF;
+
+            BEGIN
+                IF seen <= %7$s THEN
+                    keys := ARRAY[%5$s, %6$s];
+                ELSIF seen IS NOT NULL THEN
+                    keys := NULL;
                 ELSIF TG_OP = 'UPDATE' THEN
-                    keys := ARRAY(SELECT %4$s FROM old_rows r UNION ALL SELECT %4$s FROM new_rows r LIMIT 2 * most + 1);
+                    keys := ARRAY(SELECT %4$s FROM old_rows r UNION ALL SELECT %4$s FROM new_rows r LIMIT 2 * %7$s + 1);
                 ELSIF TG_OP = 'INSERT' THEN
-                    keys := ARRAY(SELECT %4$s FROM new_rows r LIMIT most + 1);
+                    keys := ARRAY(SELECT %4$s FROM new_rows r LIMIT %7$s + 1);
                 ELSIF TG_OP = 'DELETE' THEN
-                    keys := ARRAY(SELECT %4$s FROM old_rows r LIMIT most + 1);
+                    keys := ARRAY(SELECT %4$s FROM old_rows r LIMIT %7$s + 1);
                 END IF;
             EXCEPTION WHEN undefined_column OR datatype_mismatch THEN
                 -- A migration must neither fail the writers nor leave the cache stale.
                 RAISE WARNING 'cortado: the key column of %% has changed, so each write clears the cache %%', TG_TABLE_NAME, TG_ARGV[0]
                     USING HINT = 'Call cortado_unwatch for the old column, and cortado_watch for the new.';
             END;
-            IF cardinality(keys) = 2 AND keys[1] = keys[2] THEN
-                INSERT INTO %1$I.%2$I (cache, kind, subject) VALUES (TG_ARGV[0], 'key', keys[1]);
-            ELSIF cardinality(keys) <= most * (1 + (TG_OP = 'UPDATE')::integer) THEN
+            IF cardinality(keys) <= %7$s * (1 + (TG_OP = 'UPDATE')::integer) THEN
                 INSERT INTO %1$I.%2$I (cache, kind, subject)
                 SELECT DISTINCT TG_ARGV[0], 'key', key FROM unnest(keys) key WHERE key IS NOT NULL;
             ELSE
@@ -169,7 +183,8 @@ BEGIN
             ' SET search_path = pg_catalog, pg_temp AS %L',
             'cortado_watch_' || id,
             format(template, current_schema(), 'cortado_changes', id, format(as_text, 'r', key_column),
-                format(as_text, 'OLD', key_column), format(as_text, 'NEW', key_column)));
+                format(as_text, 'OLD', key_column), format(as_text, 'NEW', key_column),
+                most_rows, format(as_text, 'o', key_column)));
         watcher := ('cortado_watch_' || id)::regproc;
         EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', watcher);
     END IF;
