@@ -323,6 +323,7 @@ where
     ///
     /// If some entries may have missed a change for good, it clears the cache. Those are entries from
     /// before a gap or the feed's first answer, or from a snapshot, that are still within their grace.
+    /// For the same reason, no snapshot can be restored afterwards.
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")]

@@ -107,9 +107,11 @@ impl<K: CacheKey, V: CacheValue> Core<K, V> {
         })
     }
 
-    /// Clears the cache if it may serve an entry that has missed an invalidation.
+    /// Clears the cache if it may serve an entry that has missed an invalidation, and refuses a later
+    /// snapshot, which could bring one.
     #[cfg(feature = "feed")]
     pub(crate) fn clear_if_doubted(&self) {
+        self.restore_gate.note_write();
         let doubts = self.coherence.doubts();
         if let Some(count) = doubts.pending(self.now()) {
             self.apply_remote(Change::All);

@@ -25,7 +25,9 @@ use crate::feed::{Batch, FeedError, FeedFault};
 pub const INSTALL_SQL: &str = concat!(
     include_str!("sql/begin.sql"),
     include_str!("sql/log.sql"),
+    include_str!("sql/trigger.sql"),
     include_str!("sql/watch.sql"),
+    include_str!("sql/remove.sql"),
     include_str!("sql/poll.sql"),
     include_str!("sql/trim.sql"),
     include_str!("sql/end.sql"),

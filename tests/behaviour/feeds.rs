@@ -256,7 +256,7 @@ async fn entries_from_before_the_first_batch_end_with_their_grace() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn restored_entries_are_served_until_catch_up() {
+async fn restored_entries_are_served_until_catch_up_and_none_is_restored_after_it() {
     let build = || {
         let builder = AsyncCache::<u64, u64>::builder()
             .name("users")
@@ -271,6 +271,10 @@ async fn restored_entries_are_served_until_catch_up() {
     sleep(2 * POLL).await;
     users.insert(1, 1);
     users.save(file.path()).unwrap();
+    let caught_up = build();
+    caught_up.catch_up().await.unwrap();
+    assert!(caught_up.restore(file.path()).is_err() && caught_up.is_empty());
+
     restarted.restore(file.path()).unwrap();
     assert_eq!(restarted.get_if_present(1), Some(1));
     restarted.catch_up().await.unwrap();

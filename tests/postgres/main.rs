@@ -3,6 +3,7 @@
 //! They need Postgres 15 or later and PgBouncer: see `support/programs.rs`.
 
 mod access;
+mod administration;
 mod failures;
 mod fixture;
 mod history;

@@ -240,20 +240,33 @@ async fn keys_have_the_text_that_rust_parses_whatever_the_writers_settings() {
         .unwrap();
     f.sql
         .run(
-            "CREATE TABLE typed (a uuid, b boolean, c date, d char(5), e timestamp);
-        SELECT cortado_watch('typed', 'typed', c) FROM unnest('{a,b,c,d,e}'::text[]) c",
+            "CREATE TABLE typed (a uuid, b boolean, c date, d char(5), e timestamp,
+            f timestamptz, g bytea, h interval, i float8);
+        SELECT cortado_watch('typed', 'typed', c) FROM unnest('{a,b,c,d,e,f,g,h,i}'::text[]) c",
         )
         .await;
     cache.catch_up().await.unwrap();
     let uuid = "a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11";
     f.sql
         .run(&format!(
-            "SET DateStyle = German;
-        INSERT INTO typed VALUES ('{uuid}', true, '2024-02-01', 'ab', '2024-02-01 03:04:05')"
+            "SET DateStyle = German; SET TimeZone = 'Asia/Tokyo'; SET bytea_output = escape;
+        SET IntervalStyle = sql_standard; SET extra_float_digits = -14;
+        INSERT INTO typed VALUES ('{uuid}', true, '2024-02-01', 'ab', '2024-02-01 03:04:05',
+            '2024-02-01 09:00', 'ab', '1 day', 0.125)"
         ))
         .await;
     cache.catch_up().await.unwrap();
-    let texts = [uuid, "true", "2024-02-01", "ab", "2024-02-01T03:04:05"];
+    let texts = [
+        uuid,
+        "true",
+        "2024-02-01",
+        "ab",
+        "2024-02-01T03:04:05",
+        "2024-02-01T00:00:00+00:00",
+        r"\x6162",
+        "P1D",
+        "0.125",
+    ];
     assert_eq!(
         *seen.lock().unwrap(),
         HashSet::from(texts.map(String::from))

@@ -7,7 +7,7 @@ CREATE TABLE cortado_changes (
 );
 CREATE INDEX cortado_changes_xid ON cortado_changes (xid);
 
--- It has one row.
+-- It has one row. Restores and test suites add or delete rows, which cortado_trim repairs.
 CREATE TABLE cortado_state (
     version integer NOT NULL,
     -- The oldest transaction that was running at `marked_at`.
@@ -17,7 +17,9 @@ CREATE TABLE cortado_state (
     trim_below xid8 NOT NULL,
     -- The latest transaction that has lost rows, and how many times rows were deleted.
     last_trimmed xid8 NOT NULL,
-    trims bigint NOT NULL
+    trims bigint NOT NULL,
+    -- Tells readers that the row was replaced.
+    id uuid NOT NULL DEFAULT gen_random_uuid()
 );
 INSERT INTO cortado_state VALUES (1, pg_snapshot_xmin(pg_current_snapshot()), clock_timestamp(), '0', '0', 0);
 GRANT SELECT ON cortado_state TO PUBLIC;

@@ -10,6 +10,8 @@
 CREATE FUNCTION cortado_poll(version integer, since text, caches text, most integer)
 RETURNS TABLE (kind text, cache text, subject text)
 LANGUAGE plpgsql SET search_path FROM CURRENT
+-- A policy that would hide rows must be an error.
+SET row_security = off
 -- A plan is kept while the log grows from nothing, so it must not depend on the size.
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off
 AS $$
@@ -23,6 +25,8 @@ DECLARE
     oldest xid8 := pg_snapshot_xmin(snapshot);
     unreached xid8 := pg_snapshot_xmax(snapshot);
     running xid8[] := ARRAY(SELECT pg_snapshot_xip(snapshot));
+    was_server text := last[1];
+    was_trims text := last[2];
     was_unreached xid8 := last[3];
     was_running xid8[] := last[4];
     ended xid8[];
@@ -30,8 +34,8 @@ DECLARE
     state record;
     gap text;
 BEGIN
-    SELECT s.version INTO state FROM cortado_state s;
-    IF state.version IS DISTINCT FROM version THEN
+    SELECT max(s.version) AS version, string_agg(s.id::text, ',') AS id INTO state FROM cortado_state s;
+    IF state.version <> version THEN
         RAISE 'the log of changes has version %, and this cortado knows version %', state.version, version
             USING ERRCODE = 'CO001';
     END IF;
@@ -42,12 +46,13 @@ BEGIN
     -- server's start time stays, but its statistics are reset.
     server := concat_ws(' ', extract(epoch FROM pg_postmaster_start_time()),
         extract(epoch FROM pg_stat_get_bgwriter_stat_reset_time()),
-        (SELECT oid FROM pg_database WHERE datname = current_database()), pg_relation_filenode('cortado_changes'));
-    IF last[1] <> server OR was_unreached > unreached THEN
+        (SELECT oid FROM pg_database WHERE datname = current_database()), pg_relation_filenode('cortado_changes'),
+        state.id);
+    IF was_server <> server OR was_unreached > unreached THEN
         gap := 'Postgres has restarted, failed over or been restored, or the log was made anew';
     END IF;
     IF gap IS NOT NULL OR was_unreached IS NULL THEN
-        last := NULL;
+        was_trims := NULL;
         was_unreached := CASE WHEN pg_is_in_recovery() THEN oldest ELSE unreached END;
         was_running := '{}';
     END IF;
@@ -79,7 +84,9 @@ BEGIN
             LIMIT 10 * most + 1
         ), counted AS MATERIALIZED (
             SELECT f.cache, count(*) AS changes,
-                count(*) > most OR bool_or(f.kind = 'all' OR octet_length(f.subject) > longest_subject) AS clears,
+                count(*) > most OR bool_or(f.kind = 'all' OR octet_length(f.subject) > longest_subject
+                    -- Such a database holds any bytes, and those that are not UTF-8 would fail every poll.
+                    OR getdatabaseencoding() = 'SQL_ASCII' AND f.subject ~ '[^ -~]') AS clears,
                 encode(convert_to(f.cache, 'UTF8'), 'hex') = ANY (string_to_array(caches, ',')) AS is_wanted
             FROM found f GROUP BY f.cache
         )
@@ -93,8 +100,8 @@ BEGIN
     END IF;
 
     -- After the scan, so that a trim which overlapped it is seen.
-    SELECT s.trims, s.last_trimmed INTO state FROM cortado_state s;
-    IF state.trims::text <> last[2]
+    SELECT coalesce(max(s.trims), 0) AS trims, max(s.last_trimmed) AS last_trimmed INTO state FROM cortado_state s;
+    IF state.trims::text <> was_trims
         AND (state.last_trimmed >= was_unreached OR state.last_trimmed >= ANY (was_running))
     THEN
         gap := 'the log was trimmed before it was read';

@@ -4,7 +4,7 @@
 -- It gives NULL if this role may not trim, or another is trimming, or the log has another version.
 CREATE FUNCTION cortado_trim(retention interval, most integer DEFAULT 10000, version integer DEFAULT 1)
 RETURNS boolean
-LANGUAGE plpgsql STRICT SET search_path FROM CURRENT SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql STRICT SET search_path FROM CURRENT SET row_security = off SET enable_seqscan = off SET jit = off AS $$
 DECLARE
     state cortado_state;
     oldest xid8;
@@ -18,12 +18,16 @@ BEGIN
     THEN
         RETURN NULL;
     END IF;
-    SELECT * INTO state FROM cortado_state;
-    IF state.version IS DISTINCT FROM version THEN
+    IF EXISTS (SELECT FROM cortado_state s WHERE s.version <> cortado_trim.version) THEN
         RETURN NULL;
     END IF;
 
     oldest := pg_snapshot_xmin(pg_current_snapshot());
+    IF (SELECT count(*) FROM cortado_state) <> 1 THEN
+        DELETE FROM cortado_state WHERE true;
+        INSERT INTO cortado_state VALUES (1, oldest, clock_timestamp(), '0', '0', 0);
+    END IF;
+    SELECT * INTO state FROM cortado_state;
     IF state.mark > oldest OR state.marked_at > clock_timestamp() THEN
         -- The row was restored from another server, or the clock was set back.
         UPDATE cortado_state SET mark = oldest, marked_at = clock_timestamp(), trim_below = '0',

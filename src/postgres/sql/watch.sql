@@ -8,152 +8,96 @@ LANGUAGE sql STABLE SET search_path FROM CURRENT AS $$
     LIMIT 1
 $$;
 
--- Has every change of a table invalidate, in a cache, the key that a column holds.
--- Calling it again adds only the triggers that are missing, and otherwise locks nothing.
-CREATE FUNCTION cortado_watch(watched regclass, cache text, key_column text) RETURNS void
-LANGUAGE plpgsql SET search_path FROM CURRENT AS $watch$
-DECLARE
-    -- A statement that changes more rows clears the cache.
-    most_rows constant integer := 1000;
-    -- Each column gets a function of its own, whose plans Postgres can keep. Every step in it slows
-    -- every write, so the usual case, one row that keeps its key, comes first.
-    template constant text := $template$
-        DECLARE
-            old_key text;
-            new_key text;
-            keys text[];
-            seen bigint;
-        BEGIN
-            IF TG_LEVEL = 'ROW' THEN
-                seen := set_config('cortado.rows_%3$s',
-                    (coalesce(nullif(current_setting('cortado.rows_%3$s', true), '')::bigint, 0) + 1)::text, true);
-            END IF;
-            -- No write belongs in this block, where each would take a transaction id of its own.
-            BEGIN
-                IF seen <= %7$s THEN
-                    old_key := %5$s;
-                    new_key := %6$s;
-                ELSIF seen IS NULL AND TG_OP = 'UPDATE' THEN
-                    SELECT %8$s, %4$s INTO STRICT old_key, new_key FROM old_rows o, new_rows r;
-                END IF;
-            EXCEPTION WHEN too_many_rows OR no_data_found OR undefined_column OR datatype_mismatch THEN
-                old_key := NULL;
-            END;
-            IF old_key = new_key THEN
-                INSERT INTO %1$I.%2$I (cache, kind, subject) VALUES (TG_ARGV[0], 'key', new_key);
-                RETURN NULL;
-            ELSIF seen > %7$s + 1 THEN
-                -- A transaction's rows appear together, so its one clear covers this row.
-                RETURN NULL;
-            END IF;
+-- A table, and its partitions and children at any depth.
+CREATE FUNCTION cortado_tables(watched regclass) RETURNS SETOF oid
+LANGUAGE sql STABLE SET search_path FROM CURRENT AS $$
+    WITH RECURSIVE tables (id) AS (
+        SELECT $1::oid UNION SELECT inhrelid FROM pg_inherits JOIN tables t ON inhparent = t.id
+    )
+    SELECT id FROM tables
+$$;
 
-            BEGIN
-                IF seen <= %7$s THEN
-                    keys := ARRAY[%5$s, %6$s];
-                ELSIF seen IS NOT NULL THEN
-                    keys := NULL;
-                ELSIF TG_OP = 'UPDATE' THEN
-                    keys := ARRAY(SELECT %4$s FROM old_rows r UNION ALL SELECT %4$s FROM new_rows r LIMIT 2 * %7$s + 1);
-                ELSIF TG_OP = 'INSERT' THEN
-                    keys := ARRAY(SELECT %4$s FROM new_rows r LIMIT %7$s + 1);
-                ELSIF TG_OP = 'DELETE' THEN
-                    keys := ARRAY(SELECT %4$s FROM old_rows r LIMIT %7$s + 1);
-                END IF;
-            EXCEPTION WHEN undefined_column OR datatype_mismatch THEN
-                -- A migration must neither fail the writers nor leave the cache stale.
-                RAISE WARNING 'cortado: the key column of %% has changed, so each write clears the cache %%', TG_TABLE_NAME, TG_ARGV[0]
-                    USING HINT = 'Call cortado_unwatch for the old column, and cortado_watch for the new.';
-            END;
-            IF cardinality(keys) <= %7$s * (1 + (TG_OP = 'UPDATE')::integer) THEN
-                INSERT INTO %1$I.%2$I (cache, kind, subject)
-                SELECT DISTINCT TG_ARGV[0], 'key', key FROM unnest(keys) key WHERE key IS NOT NULL;
-            ELSE
-                INSERT INTO %1$I.%2$I (cache, kind) VALUES (TG_ARGV[0], 'all');
-            END IF;
-            RETURN NULL;
-        END
-    $template$;
+-- The triggers of a watcher that those tables lack, or have but do not always fire.
+CREATE FUNCTION cortado_missing(watched regclass, watcher regproc)
+RETURNS TABLE (target regclass, name text, events text, level text, is_present boolean)
+LANGUAGE sql STABLE SET search_path FROM CURRENT AS $$
+    SELECT c.oid::regclass, proname || '_' || kind.suffix, kind.events, kind.level, t.oid IS NOT NULL
+    FROM cortado_tables($1) id JOIN pg_class c ON c.oid = id JOIN pg_proc p ON p.oid = $2
+    -- A statement's trigger fires only for the table that it names. A row's fires by any route, and
+    -- is copied to partitions that are made later.
+    CROSS JOIN (SELECT EXISTS (SELECT FROM pg_class WHERE oid = $1 AND relkind = 'p')
+        OR EXISTS (SELECT FROM pg_inherits WHERE $1 IN (inhrelid, inhparent))) route (is_by_row)
+    CROSS JOIN LATERAL (VALUES
+        ('insert', 'INSERT', 'REFERENCING NEW TABLE AS new_rows FOR EACH STATEMENT', NOT is_by_row),
+        ('update', 'UPDATE', 'REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows FOR EACH STATEMENT', NOT is_by_row),
+        ('delete', 'DELETE', 'REFERENCING OLD TABLE AS old_rows FOR EACH STATEMENT', NOT is_by_row),
+        ('row', 'INSERT OR UPDATE OR DELETE', 'FOR EACH ROW', is_by_row AND (c.oid = $1 OR NOT relispartition)),
+        ('truncate', 'TRUNCATE', 'FOR EACH STATEMENT', relkind <> 'f')
+    ) kind (suffix, events, level, is_wanted)
+    LEFT JOIN pg_trigger t ON tgrelid = c.oid AND tgname = proname || '_' || kind.suffix
+    WHERE coalesce(tgenabled <> 'A', kind.is_wanted)
+$$;
+
+-- Has every change of a table invalidate, in a cache, the key that a column holds.
+-- Calling it again repairs what is missing, and otherwise locks nothing.
+CREATE FUNCTION cortado_watch(watched regclass, cache text, key_column text) RETURNS void
+LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+DECLARE
+    owner regrole;
+    key_type regtype;
     watcher regproc;
-    id text;
-    as_text text;
-    is_by_row boolean;
     missing record;
 BEGIN
     IF cache IS NULL OR cache = '' THEN
         RAISE 'cortado_watch needs the name of a cache' USING ERRCODE = 'invalid_parameter_value';
     END IF;
-    IF NOT EXISTS (SELECT FROM pg_class WHERE oid = watched AND relkind IN ('r', 'p'))
-        OR watched IN ('cortado_changes'::regclass, 'cortado_state'::regclass)
-    THEN
+    SELECT relowner INTO owner FROM pg_class WHERE oid = watched AND relkind IN ('r', 'p');
+    IF NOT FOUND OR watched IN ('cortado_changes'::regclass, 'cortado_state'::regclass) THEN
         RAISE 'cortado_watch cannot watch %: give it an ordinary or partitioned table of your own', watched
             USING ERRCODE = 'wrong_object_type';
     END IF;
-    -- JSON gives dates and times in ISO 8601, whatever the writer's DateStyle.
-    SELECT CASE typcategory WHEN 'D' THEN '(to_jsonb(%s.%I) #>> ''{}'')' ELSE '%s.%I::text' END INTO as_text
-    FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+    SELECT atttypid INTO key_type FROM pg_attribute
     WHERE attrelid = watched AND attname = key_column AND attnum > 0 AND NOT attisdropped;
     IF NOT FOUND THEN
         RAISE '% has no column %', watched, quote_ident(key_column) USING ERRCODE = 'undefined_column';
     END IF;
 
-    PERFORM pg_advisory_xact_lock(x'636f727461646f'::bigint);
-    watcher := cortado_watcher(watched, cache, key_column);
-    IF watcher IS NULL THEN
-        id := left(replace(gen_random_uuid()::text, '-', ''), 12);
-        -- It runs as this role, so that the table's writers need no right to the log.
-        EXECUTE format(
-            'CREATE FUNCTION %I() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER'
-            ' SET search_path = pg_catalog, pg_temp AS %L',
-            'cortado_watch_' || id,
-            format(template, current_schema(), 'cortado_changes', id, format(as_text, 'r', key_column),
-                format(as_text, 'OLD', key_column), format(as_text, 'NEW', key_column),
-                most_rows, format(as_text, 'o', key_column)));
-        watcher := ('cortado_watch_' || id)::regproc;
-        EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', watcher);
+    -- A table's owner decides what a cast of its column runs, so the function must have no more rights
+    -- than that role. The role also needs the function to add a partition.
+    IF NOT has_schema_privilege(owner, current_schema(), 'USAGE') THEN
+        EXECUTE format('GRANT USAGE ON SCHEMA %I TO %s', current_schema(), owner);
+    END IF;
+    IF NOT has_table_privilege(owner, 'cortado_changes', 'INSERT') THEN
+        EXECUTE format('GRANT INSERT ON cortado_changes TO %s', owner);
+    END IF;
+    -- A GRANT that may not be given is only a warning.
+    IF NOT (has_schema_privilege(owner, current_schema(), 'USAGE') AND has_table_privilege(owner, 'cortado_changes', 'INSERT')) THEN
+        RAISE '%, which owns %, needs INSERT on cortado_changes and USAGE on its schema', owner, watched
+            USING ERRCODE = 'insufficient_privilege';
     END IF;
 
-    -- A statement's trigger fires only for the table that it names. A row's fires by any route, and
-    -- is copied to partitions that are made later.
-    is_by_row := EXISTS (SELECT FROM pg_class WHERE oid = watched AND relkind = 'p')
-        OR EXISTS (SELECT FROM pg_inherits WHERE watched IN (inhrelid, inhparent));
-    FOR missing IN
-        WITH RECURSIVE tables (id) AS (
-            SELECT watched::oid UNION SELECT inhrelid FROM pg_inherits JOIN tables t ON inhparent = t.id
-        )
-        SELECT c.oid::regclass AS target, proname || '_' || kind.suffix AS name, kind.events, kind.level
-        FROM tables t JOIN pg_class c ON c.oid = t.id JOIN pg_proc p ON p.oid = watcher
-        CROSS JOIN LATERAL (VALUES
-            ('insert', 'INSERT', 'REFERENCING NEW TABLE AS new_rows FOR EACH STATEMENT', NOT is_by_row),
-            ('update', 'UPDATE', 'REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows FOR EACH STATEMENT', NOT is_by_row),
-            ('delete', 'DELETE', 'REFERENCING OLD TABLE AS old_rows FOR EACH STATEMENT', NOT is_by_row),
-            ('row', 'INSERT OR UPDATE OR DELETE', 'FOR EACH ROW', is_by_row AND (c.oid = watched OR NOT relispartition)),
-            ('truncate', 'TRUNCATE', 'FOR EACH STATEMENT', relkind <> 'f')
-        ) kind (suffix, events, level, is_wanted)
-        WHERE kind.is_wanted
-            AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgname = proname || '_' || kind.suffix)
-    LOOP
-        EXECUTE format('CREATE TRIGGER %I AFTER %s ON %s %s EXECUTE FUNCTION %s(%L, %L)',
-            missing.name, missing.events, missing.target, missing.level, watcher, cache, key_column);
+    watcher := cortado_watcher(watched, cache, key_column);
+    IF EXISTS (SELECT FROM pg_proc WHERE oid = watcher AND proowner = owner)
+        AND NOT EXISTS (SELECT FROM cortado_missing(watched, watcher))
+    THEN
+        RETURN;
+    END IF;
+    -- CREATE TRIGGER takes this lock anyway. Taken now, it makes callers take turns.
+    EXECUTE format('LOCK TABLE %s IN SHARE ROW EXCLUSIVE MODE', watched);
+    watcher := coalesce(cortado_watcher(watched, cache, key_column), cortado_new_watcher(key_column, key_type));
+    EXECUTE format('ALTER FUNCTION %s OWNER TO %s', watcher, owner);
+    FOR missing IN SELECT * FROM cortado_missing(watched, watcher) LOOP
+        IF NOT missing.is_present THEN
+            EXECUTE format('CREATE TRIGGER %I AFTER %s ON %s %s EXECUTE FUNCTION %s(%L, %L)',
+                missing.name, missing.events, missing.target, missing.level, watcher, cache, key_column);
+        END IF;
         -- Even under session_replication_role = replica, which migrations set.
         EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER %I', missing.target, missing.name);
     END LOOP;
-    -- Nobody has heard of the writes until now. This also shows that the role may write the log.
+    -- Nobody has heard of the writes until now.
     IF FOUND THEN
         PERFORM cortado_invalidate_all(cache);
     END IF;
-END
-$watch$;
-
--- Undoes cortado_watch, and says whether there was anything to undo.
-CREATE FUNCTION cortado_unwatch(watched regclass, cache text, key_column text) RETURNS boolean
-LANGUAGE plpgsql SET search_path FROM CURRENT SET client_min_messages = warning AS $$
-DECLARE
-    watcher regproc := cortado_watcher(watched, cache, key_column);
-BEGIN
-    IF watcher IS NOT NULL THEN
-        EXECUTE format('DROP FUNCTION %s CASCADE', watcher);
-    END IF;
-    RETURN watcher IS NOT NULL;
 END
 $$;
 
