@@ -23,7 +23,7 @@ pub enum SnapshotErrorKind {
     WrongType,
     /// A key or value could not be serialized.
     Serialize,
-    /// The cache had already been written to, invalidated or restored.
+    /// The cache had already been written to, invalidated or restored, or had caught up with its feed.
     AlreadyWritten,
     /// A write or invalidation stopped the restore. The entries restored before it stay.
     Interrupted,

@@ -125,7 +125,7 @@ where
         V: DeserializeOwned,
     {
         if self.core().restore_gate().is_written() {
-            let cause = "the cache has already been written to, invalidated or restored; \
+            let cause = "the cache has already been written to, invalidated, caught up or restored; \
                          restore it before its first use";
             return Err(Fault::new(SnapshotErrorKind::AlreadyWritten, cause));
         }

@@ -129,18 +129,21 @@ fn a_floor_is_kept_against_any_demand_and_a_ceiling_is_never_passed() {
 
 #[test]
 fn room_that_expiry_frees_in_an_idle_member_goes_to_the_others() {
-    let (budget, clock) = (Budget::bytes(BYTES), Clock::manual());
-    let idle = joining(&budget)
-        .clock(clock.clone())
-        .expire_after_write(secs(1))
-        .build()
-        .unwrap();
-    let busy = joining(&budget).build().unwrap();
-    fill(&idle);
-    clock.advance(secs(2));
-    idle.run_maintenance();
-    fill(&busy);
-    assert_has(&busy, 90..=100);
+    // With less than an equal share, it is never made to give any up.
+    for entries in [3 * ENTRIES, ENTRIES / 3] {
+        let (budget, clock) = (Budget::bytes(BYTES), Clock::manual());
+        let idle = joining(&budget)
+            .clock(clock.clone())
+            .expire_after_write(secs(1))
+            .build()
+            .unwrap();
+        let busy = joining(&budget).build().unwrap();
+        (0..entries).for_each(|key| idle.insert(key, ENTRY));
+        clock.advance(secs(2));
+        idle.run_maintenance();
+        fill(&busy);
+        assert_has(&busy, 90..=100);
+    }
 }
 
 #[test]
