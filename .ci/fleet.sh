@@ -91,7 +91,7 @@ step_catalog_fleet() {
     eventually on a answers /metrics 'cortado_redis_stores_total{cache="products"} 1'
     on b answers /products/sku-1 '"price_cents":100}' || fail "b has the wrong price"
     on b get /stats >"$SCRATCH/stats"
-    contains "$SCRATCH/stats" '"products":{"evictions":0,"hits":0,"loads":0,'
+    contains "$SCRATCH/stats" '"products":{"evictions":0,"feed":null,"hits":0,"loads":0,'
     contains "$SCRATCH/stats" '"shared_hits":1,'
     write_reaches a b 499
 
