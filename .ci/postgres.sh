@@ -8,6 +8,7 @@ step_postgres_tests() {
     unpack_package pgbouncer
     DEBIAN_FRONTEND=noninteractive apt-get satisfy -y -qq --no-install-recommends \
         "$(dpkg-deb --field "$SCRATCH"/pgbouncer_*.deb Depends)"
+    chmod o+x "$SCRATCH" # PgBouncer refuses to run as root, so another user must reach it
     PATH=$SCRATCH/pgbouncer/usr/sbin:$PATH cargo test --all-features --test postgres -- --test-threads 2
 }
 
