@@ -12,7 +12,7 @@ use super::call::{Call, LoadResult, Loaded, Rows, until};
 use super::complete::{LeaderWaits, complete, stale_for_flight};
 use super::context::LoadContext;
 use super::failed::note_private_failure;
-use super::hand_over::hand_over;
+use super::hand_over::{fence_unless, hand_over};
 use super::hooks::LoadEvent;
 use super::limiter::{Need, Refusal};
 use super::waiter::Waiter;
@@ -20,6 +20,7 @@ use super::waits::{Admission, Wait, request_permit};
 use crate::error::{Error, ErrorKind, FailureClass, LoadError};
 use crate::panics::{Contained, contain, discard, quietly};
 use crate::runtime::caller_has_timers;
+use crate::store::Flight;
 use crate::telemetry::{Ending, LoadSpan, warn_of_failed_refresh};
 use crate::types::{
     CacheKey, CacheValue, FlightId, LoadCause, LoadId, Nanos, Outcome, RunOn, Tick,
@@ -244,8 +245,10 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
                 },
                 false => Need::Refresh { due: self.since },
             };
-            let admission = request_permit(limiter, self.id, (need, self.asked_by))
-                .map_err(|refusal| self.refused(refusal))?;
+            let admission = match request_permit(limiter, self.id, (need, self.asked_by)) {
+                Ok(admission) => admission,
+                Err(refusal) => return self.refused(refusal),
+            };
             if self
                 .admission
                 .insert(Box::new(admission))
@@ -274,16 +277,22 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
             let turn = until(clock, deadline, poll_fn(|cx| permit.poll_turn(cx))).await;
             let now = clock.now();
             deadline = match turn {
-                Some(Err(refusal)) => return Err(self.refused(refusal)),
+                Some(Err(refusal)) => {
+                    self.refused(refusal)?;
+                    deadline = self.deadline(now);
+                    self.set_timeout(deadline);
+                    self.time_from(now);
+                    continue;
+                }
                 Some(Ok(_)) if deadline == Tick::NEVER => Tick::NEVER,
                 Some(Ok(deadline)) => deadline,
                 // A caller who joins a refresh gives it a deadline, later than the next look.
                 None => (permit.deadline()).min(now + self.cx.options().timeout().max(MIN_RECHECK)),
             };
             if now >= deadline {
-                return Err(self.refused(Refusal::TimedOut));
+                return Err(self.fail_unstarted(ErrorKind::Timeout));
             }
-            if !self.set_timeout(deadline) {
+            if !self.set_timeout(deadline) && self.try_to_withdraw() {
                 return Err(Stop::Withdrawn);
             }
             if turn.is_some() {
@@ -294,13 +303,31 @@ impl<'a, K: CacheKey, V: CacheValue> Load<'a, K, V> {
         Ok(deadline)
     }
 
+    /// Stops the load, unless it is a refresh that gave way just as a caller joined it. That one asks
+    /// again, for its caller.
     #[cold]
-    fn refused(&self, refusal: Refusal) -> Stop {
-        let kind = match refusal {
-            Refusal::GaveWay => return Stop::Withdrawn,
-            Refusal::TimedOut => ErrorKind::Timeout,
-            Refusal::Overloaded => ErrorKind::Overloaded,
-        };
+    fn refused(&mut self, refusal: Refusal) -> Result<(), Stop> {
+        match refusal {
+            Refusal::TimedOut => Err(self.fail_unstarted(ErrorKind::Timeout)),
+            Refusal::Overloaded => Err(self.fail_unstarted(ErrorKind::Overloaded)),
+            Refusal::GaveWay if self.try_to_withdraw() => Err(Stop::Withdrawn),
+            Refusal::GaveWay => {
+                (self.stage, self.admission) = (Stage::Idle, None);
+                (self.cause, self.since) = (LoadCause::Reload, None);
+                self.request_permit()
+            }
+        }
+    }
+
+    /// Fences its flights, and returns false if a caller waits for one. Such a caller may be unable
+    /// to take over: a bulk call has only one closure.
+    fn try_to_withdraw(&self) -> bool {
+        let is_awaited = |flight: &Flight<K, V>| flight.is_wanted() && flight.has_callers();
+        (self.leads.iter()).all(|lead| fence_unless(&self.cx, lead.flight, is_awaited))
+    }
+
+    #[cold]
+    fn fail_unstarted(&self, kind: ErrorKind) -> Stop {
         self.cx.core().counters().refused_loads.bump();
         Stop::Failed(LoadError::new(kind))
     }

@@ -11,7 +11,7 @@ use futures_util::future::select;
 
 use super::context::LoadContext;
 use crate::runtime::sleep;
-use crate::store::{FlightLatch, Leader};
+use crate::store::{Flight, FlightLatch, Leader};
 use crate::types::{CacheKey, CacheValue, FlightId, LoadId, Nanos, Outcome};
 
 /// Long enough for a task that has been woken to be polled.
@@ -22,6 +22,21 @@ const HOLD_DIVISOR: u64 = 4;
 /// Gives up the lead of a flight, whose load has no result. No lock may be held.
 pub(super) fn hand_over<K: CacheKey, V: CacheValue>(cx: &Arc<LoadContext<K, V>>, flight: FlightId) {
     find_leader(cx, flight, |leader| matches!(leader, Leader::Running(_)));
+}
+
+/// Keeps more callers from joining a flight, unless `is_needed`. Returns whether none can join.
+pub(super) fn fence_unless<K: CacheKey, V: CacheValue>(
+    cx: &LoadContext<K, V>,
+    id: FlightId,
+    is_needed: impl FnOnce(&Flight<K, V>) -> bool,
+) -> bool {
+    cx.core().store().edit(id.hash, |txn| {
+        let is_needed = txn.flights().get(id).is_some_and(is_needed);
+        if !is_needed {
+            txn.fence_flight(id);
+        }
+        !is_needed
+    })
 }
 
 /// Lets a held flight start, unless it has. No lock may be held.

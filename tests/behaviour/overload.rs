@@ -593,6 +593,41 @@ async fn g4_a_refresh_that_a_bulk_call_waits_for_is_not_displaced() {
     assert_eq!(bulk.end().await.unwrap(), [(1, FIRST), (KEY, FIRST)]);
 }
 
+/// The bulk call spends its closure on another key, so it cannot take over from the refresh.
+#[tokio::test(start_paused = true)]
+async fn g4_a_refresh_that_is_joined_just_after_it_was_displaced_queues_again() {
+    for (refreshes, expected) in [(3, Ok(2)), (2, Err(ErrorKind::Overloaded))] {
+        let origin = Origin::default();
+        let cache = roomy!(
+            AsyncCache,
+            max_concurrent_loads(1),
+            max_queued_loads(refreshes as usize),
+            refresh_after_write(secs(1)),
+            expire_after_write(secs(2))
+        );
+        let last = 10 + refreshes - 1;
+        for key in 10..=last {
+            cache.insert(key, 0);
+            pass(millis(10)).await;
+        }
+        pass(secs(1)).await;
+        origin.set_latency(secs(5));
+        let _running = start(origin.through(&cache, 1)).await;
+        for key in 10..=last {
+            assert_eq!(at_once(origin.through(&cache, key)).unwrap(), 0);
+        }
+        pass(secs(2)).await;
+
+        // No task runs between these, so the last refresh has yet to hear that it lost its place.
+        let _displacer = waiting(origin.through(&cache, 2));
+        let keys = [3, last];
+        let rows = waiting(origin.all_through(&cache, &keys)).await;
+        let rows = rows.map(|rows| rows.len()).map_err(|error| error.kind());
+        assert_eq!(rows, expected);
+        assert_eq!(origin.batches(), [[3]]);
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn g16_a_task_that_is_refused_again_and_again_lets_others_run() {
     for way in WAYS {

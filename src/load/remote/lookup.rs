@@ -8,9 +8,10 @@ use crate::error::OldValue;
 use crate::load::call::{Loaded, Rows};
 use crate::load::context::LoadContext;
 use crate::load::guard::{Lead, Load, Stop};
+use crate::load::hand_over::fence_unless;
 use crate::panics::{contain, discard, quietly};
 use crate::store::{EntryTxn, Flight, NewEntry};
-use crate::types::{CacheKey, CacheValue, Deadlines, FlightId, LoadCause, Nanos};
+use crate::types::{CacheKey, CacheValue, Deadlines, LoadCause, Nanos};
 
 /// Values written back together: enough to share a round trip, and few enough to be quick.
 const WRITES_AT_ONCE: usize = 100;
@@ -46,7 +47,7 @@ impl<K: CacheKey, V: CacheValue> Claimant<V> for Load<'_, K, V> {
     /// A caller must not wait for another instance's mere refresh.
     fn withdraw(&self, index: usize) -> bool {
         let lead = self.leads().get(index).filter(|_| self.is_wanted());
-        lead.is_some_and(|lead| fence_if_unwanted(self.cx(), lead.flight))
+        lead.is_some_and(|lead| fence_unless(self.cx(), lead.flight, Flight::is_wanted))
     }
 
     /// Stores it as an expired entry, which then answers wherever one of this instance's own would.
@@ -101,17 +102,6 @@ fn want<'a, K: CacheKey, V: CacheValue>(
             stale_window,
             load_timeout: cx.options().timeout(),
         })
-    })
-}
-
-/// Keeps callers from joining a refresh that none has joined. Returns whether it did.
-fn fence_if_unwanted<K: CacheKey, V: CacheValue>(cx: &LoadContext<K, V>, id: FlightId) -> bool {
-    cx.core().store().edit(id.hash, |txn| {
-        let is_unwanted = txn
-            .flights()
-            .get(id)
-            .is_some_and(|flight| !flight.is_wanted());
-        is_unwanted.then(|| txn.fence_flight(id)).is_some()
     })
 }
 
